@@ -1,0 +1,26 @@
+"""Types and the padding policy that the backends share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+Tensor: TypeAlias = Any
+Kernel: TypeAlias = Callable[..., tuple[Tensor, ...]]
+GradientRule: TypeAlias = Callable[..., Sequence[Tensor | None]]
+
+
+def row_buckets(width: int | None) -> list[int]:
+    """The row counts that a kernel is compiled for, in increasing order.
+
+    XLA compiles once for each shape, so rows are padded to the next of these.
+    Small arrays, where padding is cheaper than a call, share one size. Above
+    that, sizes double, and from 2**17 entries they grow by a quarter at most.
+    """
+    width = width or 1024
+    sizes = set()
+    for exponent in range(31):
+        size = 2**exponent
+        if size * width >= 2**17:
+            sizes.update(size * quarters // 4 for quarters in range(4, 8))
+        elif size * width >= 2**9:
+            sizes.add(size)
+    return sorted(sizes)

@@ -1,0 +1,103 @@
+"""The TensorFlow backend. Kernels run under XLA even where Keras turns it off."""
+
+import bisect
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from keras_cc._backend.common import GradientRule, Kernel, Tensor, row_buckets
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(kernel: Kernel, specs: tuple[tf.TensorSpec, ...]) -> Any:
+    return tf.function(kernel, input_signature=specs, jit_compile=True, autograph=False)
+
+
+def padded_rows(rows: Tensor, width: int | None) -> Tensor:
+    """The compiled size for `rows`, which is an int or a scalar tensor."""
+    buckets = row_buckets(width)
+    if isinstance(rows, int):
+        return buckets[bisect.bisect_left(buckets, rows)]
+    return tf.reduce_min(tf.where(buckets >= rows, buckets, buckets[-1]))
+
+
+def _as_rows(array: Tensor, like: Tensor) -> Tensor:
+    if like.shape.rank == 2 and array.shape.rank is not None:
+        return array
+    if like.shape.rank is None or array.shape.rank is None:
+        tail = [None]
+    else:
+        tail = array.shape[like.shape.rank - 1 :].as_list()
+    shape = tf.shape(array) if None in tail else None
+    return tf.reshape(array, [-1, *(size or shape[i - len(tail)] for i, size in enumerate(tail))])
+
+
+def _as_batch(output: Tensor, like: Tensor) -> Tensor:
+    if like.shape.rank == 2:
+        return output
+    static = like.shape[:-1].concatenate(output.shape[1:])
+    if static.is_fully_defined():
+        return tf.reshape(output, static)
+    output = tf.reshape(output, tf.concat([tf.shape(like)[:-1], tf.shape(output)[1:]], 0))
+    output.set_shape(static)
+    return output
+
+
+@tf.autograph.experimental.do_not_convert
+def run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+    flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
+    rows, width = flat[0].shape
+    if rows is None:
+        rows = tf.shape(flat[0])[0]
+    padding = padded_rows(rows, width) - rows
+    padded = tf.is_tensor(padding) or padding > 0
+    if padded:
+        flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]
+    specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
+    outputs = []
+    for output in _compiled(kernel, specs)(*flat):
+        output = tf.stop_gradient(output[:rows] if padded else output)
+        output.set_shape([None if tf.is_tensor(rows) else rows, *output.shape[1:]])
+        outputs.append(_as_batch(output, arrays[0]))
+    return tuple(outputs)
+
+
+@tf.autograph.experimental.do_not_convert
+def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    @tf.custom_gradient
+    def identity(value: Tensor, *inputs: Tensor) -> tuple[Tensor, Any]:
+        return value, lambda upstream: (None, *rule(tf.convert_to_tensor(upstream), *inputs))
+
+    return identity(value, *arrays)
+
+
+@tf.autograph.experimental.do_not_convert
+def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
+    # Fresh tensors keep the derivatives partial when one array depends on another.
+    inputs = [tf.identity(array) for array in arrays]
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        output = function(*inputs)
+    return tape.gradient(output, inputs, upstream, unconnected_gradients="zero")
+
+
+@tf.autograph.experimental.do_not_convert
+def require(condition: Tensor, message: str) -> None:
+    holds = tf.reduce_all(condition)
+    if not tf.executing_eagerly():
+        tf.raw_ops.Assert(condition=holds, data=[tf.constant(message)])
+    elif not holds:
+        raise ValueError(message)
+
+
+@tf.autograph.experimental.do_not_convert
+def softmax_input(tensor: Tensor) -> Tensor | None:
+    if tf.is_symbolic_tensor(tensor):
+        while tensor.op.type in ("Cast", "Identity"):
+            tensor = tensor.op.inputs[0]
+        if tensor.op.type == "Softmax":
+            return tensor.op.inputs[0]
+    # Keras leaves this note for its own losses; there is no public way to read it.
+    return getattr(tensor, "_keras_logits", None)

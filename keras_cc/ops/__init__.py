@@ -1,0 +1,18 @@
+"""The mathematics of the continuous categorical, on `keras.ops`.
+
+Every function takes `[..., K]` values with any batch shape. Half precision is
+computed in float32, and float64 stays float64. A logit of `-inf` marks a class as
+absent from its row, and a NaN spoils its own row only.
+"""
+
+from keras_cc.ops._inverse import logits_from_eta, logits_from_mean
+from keras_cc.ops._moments import covariance, log_normalizer, mean, variance
+
+__all__ = [
+    "covariance",
+    "log_normalizer",
+    "logits_from_eta",
+    "logits_from_mean",
+    "mean",
+    "variance",
+]

@@ -1,0 +1,39 @@
+"""Compiled kernels that can be differentiated any number of times."""
+
+import functools
+from collections.abc import Callable
+
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend.common import Kernel, Tensor
+
+
+def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
+    """Runs a kernel that has one output, keeping its gradients.
+
+    Each gradient is a compiled kernel too, which recomputes what it needs.
+    """
+
+    def rule(upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
+        return [
+            differentiable(_gradient_kernel(kernel, index), *inputs, upstream)
+            for index in range(len(inputs))
+        ]
+
+    return _backend.with_gradient(_backend.run(kernel, *arrays)[0], rule, *arrays)
+
+
+@functools.lru_cache(maxsize=256)
+def _gradient_kernel(kernel: Kernel, index: int) -> Kernel:
+    def gradient(*arrays: Tensor) -> tuple[Tensor]:
+        *inputs, upstream = arrays
+        return (_backend.pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)
+
+    return gradient
+
+
+def known(value: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+    """`function(*arrays)`, given its `value`; the function runs only for gradients."""
+    rule = functools.partial(_backend.pullback, function)
+    return _backend.with_gradient(ops.stop_gradient(value), rule, *arrays)

@@ -1,0 +1,82 @@
+"""Conversion and checks at the door of every public function."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc._backend import BACKEND, require
+from keras_cc._backend.common import Tensor
+
+
+def dtype_of(values: Any) -> str | None:
+    """The dtype of an array or tensor; None for plain Python data."""
+    if not hasattr(values, "dtype"):
+        return None
+    return str(keras.backend.standardize_dtype(values.dtype))
+
+
+def keeps_float64() -> bool:
+    """Whether `keras.ops` computes in float64 when given float64."""
+    return bool(keras.backend.result_type("float64", "float64") == "float64")
+
+
+NO_FLOAT64 = (
+    f"Received float64, but Keras computes in float32 on the {BACKEND} backend. For float64, "
+    "call keras.config.set_x64_mode('explicit_x64') first (Keras 3.16 or later) or use the "
+    "tensorflow backend. Otherwise cast the input to float32."
+)
+
+
+def compute_dtype(dtype: str | None) -> str:
+    """float64 stays float64. Half precision is too coarse, so it becomes float32."""
+    if dtype is None or "float" not in dtype:
+        dtype = keras.config.floatx()
+    if dtype != "float64":
+        return "float32"
+    if not keeps_float64():
+        raise ValueError(NO_FLOAT64)
+    return dtype
+
+
+def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
+    """A float32 or float64 tensor from a tensor, variable, array, frame or list."""
+    if hasattr(values, "to_numpy"):
+        values = values.to_numpy(dtype=dtype, na_value=np.nan)
+    dtype = dtype or compute_dtype(dtype_of(values))
+    if isinstance(values, np.ndarray):
+        values = values.astype(dtype)
+    return ops.cast(ops.convert_to_tensor(values, dtype), dtype)
+
+
+def check_classes(values: Tensor, name: str, axis: int = -1) -> None:
+    """Refuses a tensor that is known to have fewer than two classes."""
+    if getattr(values.shape, "rank", 0) is None:
+        return
+    shape = tuple(values.shape)
+    if not shape or shape[axis] in (0, 1):
+        raise ValueError(
+            f"`{name}` must have K >= 2 classes on axis {axis}. Received shape {shape}. Give "
+            "one entry for each class; for a single proportion p, use the pair [p, 1 - p]. "
+            "keras_cc.ops.logits_from_eta turns the paper's K - 1 parameters into K logits."
+        )
+
+
+def as_rows(values: Any, name: str) -> Tensor:
+    """A checked `[..., K]` tensor in the dtype to compute in."""
+    values = as_tensor(values)
+    check_classes(values, name)
+    return values
+
+
+def check_pair_count(values: Tensor, limit: int, message: str) -> None:
+    """Refuses `[..., K]` values with more than `limit` pairs of classes in all rows."""
+    shape = [None] if getattr(values.shape, "rank", 0) is None else list(values.shape)
+    sizes = [1 if size is None else size for size in (*shape, shape[-1])]
+    if math.prod(sizes) > limit:
+        raise ValueError(f"{message} Received shape {tuple(shape)}.")
+    if None in shape:
+        pairs = ops.cast(ops.size(values), "float32") * ops.cast(ops.shape(values)[-1], "float32")
+        require(pairs <= limit, message)

@@ -1,0 +1,92 @@
+"""The negative log likelihood of target rows, fused into one kernel."""
+
+import functools
+import math
+
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend.common import Kernel, Tensor
+from keras_cc.ops._derivatives import known
+from keras_cc.ops._moments import mean
+from keras_cc.ops._quadrature import Quadrature
+
+BAD_TARGET = (
+    "The targets contain a negative, infinite or NaN value. They must be shares, counts or "
+    "percentages; mark a padding row with zeros. If they are a teacher's logits, as "
+    "keras.distillation.LogitsDistillation passes them, use keras_cc.CCDistillation instead."
+)
+SHARE_ON_ABSENT_CLASS = (
+    "A target has a positive share on an absent class (a logit of -inf, or a probability of "
+    "0), which has likelihood zero. Mark a class as absent only where its target is 0."
+)
+
+
+def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row over its sum, whether it is padding, and whether it is valid.
+
+    Padding rows stay zero. Invalid rows become NaN.
+    """
+    total = ops.sum(targets, axis, keepdims=True)
+    valid = (ops.min(targets, axis, keepdims=True) >= 0) & (total < math.inf)
+    padding = valid & (total == 0)
+    total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
+    return targets * (1 / total), padding, valid
+
+
+def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
+    """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
+    loss, residual, valid, possible = _backend.run(_kernel(smoothing), targets, logits)
+    _backend.require(valid, BAD_TARGET)
+    _backend.require(possible, SHARE_ON_ABSENT_CLASS)
+    rule = functools.partial(_rule, smoothing)
+    return _backend.with_gradient(loss, rule, targets, logits, residual)
+
+
+def _smoothed(shares: Tensor, logits: Tensor, smoothing: float, axis: int) -> Tensor:
+    if not smoothing:
+        return shares
+    present = ops.cast(logits != -math.inf, logits.dtype)
+    uniform = present / ops.maximum(ops.sum(present, axis, keepdims=True), 1.0)
+    return (1 - smoothing) * shares + smoothing * uniform
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(smoothing: float) -> Kernel:
+    def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
+        rows = Quadrature(logits, order=1)
+        shares, padding, valid = normalize_targets(rows.flip(targets), rows.axis)
+        shares = _smoothed(shares, rows.flip(logits), smoothing, rows.axis)
+        loss = rows.shifted_log_normalizer(shares)
+        impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
+        loss = ops.where(padding, 0.0, loss)
+        residual = ops.where(impossible, math.nan, rows.mean() - shares)
+        residual = rows.flip(ops.where(padding, 0.0, residual))
+        loss, valid, possible = (ops.reshape(row, (-1,)) for row in (loss, valid, ~impossible))
+        return loss, residual, valid, possible
+
+    return kernel
+
+
+def _rule(
+    smoothing: float, upstream: Tensor, targets: Tensor, logits: Tensor, residual: Tensor
+) -> list[Tensor]:
+    def residual_of(targets: Tensor, logits: Tensor) -> Tensor:
+        shares, padding, _ = normalize_targets(targets)
+        logits = ops.where(padding, 0.0, logits)
+        return ops.where(padding, 0.0, mean(logits) - _smoothed(shares, logits, smoothing, -1))
+
+    upstream = ops.expand_dims(upstream, -1)
+    return [
+        (1 - smoothing) * upstream * _target_gradient(targets, logits),
+        upstream * known(residual, residual_of, targets, logits),
+        None,
+    ]
+
+
+def _target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
+    shares, padding, _ = normalize_targets(targets)
+    unused = padding | (logits == -math.inf)
+    gap = ops.where(unused, 0.0, ops.stop_gradient(ops.max(logits, -1, keepdims=True)) - logits)
+    total = ops.where(padding, 1.0, ops.sum(targets, -1, keepdims=True))
+    return ops.where(unused, 0.0, (gap - ops.sum(shares * gap, -1, keepdims=True)) / total)

@@ -1,0 +1,131 @@
+"""The log normalizer and the moments, which are its derivatives."""
+
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend.common import Tensor
+from keras_cc.ops._derivatives import differentiable, known
+from keras_cc.ops._inputs import as_rows, check_pair_count
+from keras_cc.ops._quadrature import Quadrature
+from keras_cc.ops._symbolic import symbolic
+
+_MAX_COVARIANCE_ENTRIES = 2**28
+
+
+@symbolic(lambda shape: shape[:-1])
+def log_normalizer(logits: Tensor) -> Tensor:
+    """log Z, where Z is the integral of `exp(logits . x)` over the simplex.
+
+    >>> round(float(keras_cc.ops.log_normalizer([0.0, 0.0, 0.0])), 4)  # log(1/2)
+    -0.6931
+
+    The measure is Lebesgue measure on the first K - 1 coordinates. A logit of
+    `-inf` marks an absent class, and the integral is then over that face.
+
+    Args:
+        logits: `[..., K]`.
+
+    Returns:
+        `[...]`. Its gradient is `mean` and its Hessian is `covariance`.
+    """
+    logits = as_rows(logits, "logits")
+    value, gradient = _backend.run(_log_normalizer_kernel, logits)
+    return _backend.with_gradient(value, _log_normalizer_rule, logits, gradient)
+
+
+@symbolic()
+def mean(logits: Tensor) -> Tensor:
+    """The expected shares: the prediction. This is not `softmax(logits)`.
+
+    >>> shares = keras_cc.ops.mean([0.0, -10.0])
+    >>> [round(float(share), 3) for share in shares]
+    [0.9, 0.1]
+
+    Args:
+        logits: `[..., K]`.
+
+    Returns:
+        `[..., K]`. Rows sum to 1, and absent classes get 0.
+    """
+    logits = as_rows(logits, "logits")
+    return _backend.with_gradient(_backend.run(_mean_kernel, logits)[0], _mean_rule, logits)
+
+
+@symbolic()
+def variance(logits: Tensor) -> Tensor:
+    """The variance of each share, in time and memory linear in K.
+
+    >>> round(float(keras_cc.ops.variance([0.0, 0.0])[0]), 4)  # 1/12
+    0.0833
+
+    Args:
+        logits: `[..., K]`.
+
+    Returns:
+        `[..., K]`.
+    """
+    return differentiable(_variance_kernel, as_rows(logits, "logits"))
+
+
+@symbolic(lambda shape: (*shape, shape[-1]))
+def covariance(logits: Tensor) -> Tensor:
+    """The covariance of the shares. Its rows sum to 0.
+
+    >>> round(float(keras_cc.ops.covariance([0.0, 0.0])[0, 1]), 4)  # -1/12
+    -0.0833
+
+    Args:
+        logits: `[..., K]`.
+
+    Returns:
+        `[..., K, K]`.
+
+    Raises:
+        ValueError: If the result would have more than 2**28 entries.
+    """
+    logits = as_rows(logits, "logits")
+    check_pair_count(
+        logits,
+        _MAX_COVARIANCE_ENTRIES,
+        "The covariance is limited to 2**28 entries (rows x K x K), to bound its memory. "
+        "Use `variance` for the diagonal, take the gradient of `mean` for a product with a "
+        "vector, or pass fewer rows at a time.",
+    )
+    return differentiable(_covariance_kernel, logits)
+
+
+def covariance_product(logits: Tensor, vector: Tensor) -> Tensor:
+    """The covariance times a vector of the same shape as the logits."""
+    return differentiable(_covariance_product_kernel, logits, vector)
+
+
+def _log_normalizer_rule(upstream: Tensor, logits: Tensor, gradient: Tensor) -> list[Tensor]:
+    return [ops.expand_dims(upstream, -1) * known(gradient, mean, logits), None]
+
+
+def _mean_rule(upstream: Tensor, logits: Tensor) -> list[Tensor]:
+    return [covariance_product(logits, upstream)]
+
+
+def _log_normalizer_kernel(logits: Tensor) -> tuple[Tensor, Tensor]:
+    rows = Quadrature(logits, order=1)
+    return ops.reshape(rows.top + rows.shifted_log_normalizer(), (-1,)), rows.flip(rows.mean())
+
+
+def _mean_kernel(logits: Tensor) -> tuple[Tensor]:
+    rows = Quadrature(logits, order=1)
+    return (rows.flip(rows.mean()),)
+
+
+def _variance_kernel(logits: Tensor) -> tuple[Tensor]:
+    rows = Quadrature(logits, order=2)
+    return (rows.flip(rows.variance()),)
+
+
+def _covariance_product_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
+    rows = Quadrature(logits, order=2)
+    return (rows.flip(rows.covariance_product(rows.flip(vector))),)
+
+
+def _covariance_kernel(logits: Tensor) -> tuple[Tensor]:
+    return (Quadrature(logits, order=2).covariance(),)

@@ -1,0 +1,71 @@
+"""Backend-neutral tools for the tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+BACKEND = keras.backend.backend()
+HAS_FLOAT64 = keras.backend.result_type("float64", "float64") == "float64"
+DTYPES = ["float32", "float64"] if HAS_FLOAT64 else ["float32"]
+WIDEST = DTYPES[-1]
+
+tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")
+
+
+def array(tensor):
+    return keras.ops.convert_to_numpy(tensor)
+
+
+def tensor(values, dtype="float32"):
+    return keras.ops.convert_to_tensor(np.asarray(values, dtype), dtype)
+
+
+def grad(function):
+    """The gradient of `sum(function(x))`, by the backend's own autodiff. It nests."""
+
+    def gradient(x):
+        if BACKEND == "jax":
+            import jax
+
+            return jax.grad(lambda v: function(v).sum())(x)
+        if BACKEND == "torch":
+            import torch
+
+            x = x if x.requires_grad else x.clone().requires_grad_()
+            return torch.autograd.grad(function(x).sum(), x, create_graph=True)[0]
+        import tensorflow as tf
+
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            value = function(x)
+        return tape.gradient(value, x)
+
+    return gradient
+
+
+def shared(path):
+    """A file of the reference material beside the checkout; skips the test without it."""
+    found = ROOT.parent / "shared" / path
+    if not found.exists():
+        pytest.skip(f"the reference material ../shared/{path} is not present")
+    return found
+
+
+def python(*arguments, cwd=None, check=True, **environment):
+    """Runs a fresh interpreter and returns the finished process."""
+    process = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert not check or process.returncode == 0, process.stdout[-2000:] + process.stderr[-4000:]
+    return process

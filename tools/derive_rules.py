@@ -1,0 +1,114 @@
+"""Derive the quadrature constants in keras_cc/ops/_rule.py.
+
+    python tools/derive_rules.py
+
+A Nelder-Mead search minimises the worst relative error of the integrals over
+rows with two groups of tied classes, with rounding noise on the moments and the
+saddle off by its full tolerance. The reference is a dense rule without fits.
+The result is then checked on random rows that the search never saw.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from keras_cc.ops._rule import SADDLE_TOLERANCE, Rule, exponent
+
+Array = NDArray[Any]
+DENSE = Rule(0, 200, 4.0, 0.5, 0.019, 0.5, 0.0, 0.0)
+PROBES = np.array([1e-4, 0.03, 0.1, 0.3, 0.6, 1.0])
+# name: (starting point, rounding error, highest power of the pole)
+SEARCHES = {
+    "SINGLE": (Rule(4, 14, 3.29, 0.49, 0.2, 0.4, 5.5, 0.03), 6e-8, 1),
+    "SINGLE_SECOND_ORDER": (Rule(5, 20, 3.5, 0.5, 0.15, 0.5, 5.0, 0.1), 6e-8, 2),
+    "DOUBLE": (Rule(5, 32, 5.0, 0.55, 0.1, 1.0, 7.0, 0.01), 1e-16, 2),
+}
+
+
+class Rows(NamedTuple):
+    """Rows as values of `a`, their shares of `sum(a^2)`, and the saddle's offset."""
+
+    a: Array
+    mass: Array
+    offset: Array
+
+    @property
+    def probes(self) -> Array:
+        return self.a.max(axis=1, keepdims=True) * PROBES
+
+
+def make_rows(counts: Array, mass: Array) -> Rows:
+    a, mass = np.tile(np.sqrt(mass / counts), (2, 1)), np.tile(mass, (2, 1))
+    return Rows(a, mass, np.repeat([-SADDLE_TOLERANCE, SADDLE_TOLERANCE], len(counts)))
+
+
+def integrals(rule: Rule, rows: Rows, exponents: Array, poles: list[Array]) -> Array:
+    """The integral itself, then the expectation of each pole at each probe."""
+    nodes, weights = rule.contour
+    g = weights * np.exp(exponents + rows.offset[:, None] * nodes)
+    total = g.real.sum(axis=1, keepdims=True)
+    return np.hstack([total, *(np.einsum("rn,rpn->rp", g, pole).real / total for pole in poles)])
+
+
+def reference(rows: Rows, order: int) -> Array:
+    nodes = DENSE.contour[0]
+    exponents = np.einsum("rk,rkn->rn", rows.mass, exponent(rows.a, nodes))
+    pole = 1 / (1 + rows.probes[..., None] * nodes)
+    return integrals(DENSE, rows, exponents, [pole, pole**2][:order])
+
+
+def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: int) -> float:
+    moments = np.einsum("rk,rkm->rm", rows.mass, rule.basis(rows.a))
+    moments += rounding * np.random.default_rng(0).standard_normal(moments.shape)
+    tables, basis = rule.tables, rule.basis(rows.probes)
+    poles = [basis @ table for table in (tables.pole, tables.double_pole)[:order]]
+    found = integrals(rule, rows, moments @ tables.exponent, poles)
+    return float(np.nan_to_num(np.abs(found / exact - 1).max(), nan=np.inf))
+
+
+def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
+    exact = reference(rows, order)
+
+    def rule_at(point: Array) -> Rule:
+        return Rule(start.levels, start.num_nodes, *(float(f"{p:.5g}") for p in np.abs(point)))
+
+    point = np.array(dataclasses.astuple(start)[2:])
+    for _ in range(3):
+        point = minimize(
+            lambda p: np.log(worst_error(rule_at(p), rows, exact, rounding, order)),
+            point,
+            method="Nelder-Mead",
+            options={"maxfev": 400, "adaptive": True},
+        ).x
+    return rule_at(point)
+
+
+def main() -> None:
+    grid = np.array(
+        list(
+            itertools.product(
+                [1, 2, 3, 5, 10, 30, 1e4],
+                [1, 4, 30, 200, 1e5],
+                [1e-8, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95],
+            )
+        )
+    )
+    rows = make_rows(grid[:, :2], np.stack([1 - grid[:, 2], grid[:, 2]], axis=1))
+    rng = np.random.default_rng(1)
+    unseen = make_rows(
+        np.floor(np.exp(rng.exponential(2.5, (2000, 4)))),
+        rng.dirichlet([0.3] * 4, 2000) + 1e-12,
+    )
+    for name, (start, rounding, order) in SEARCHES.items():
+        with np.errstate(all="ignore"):
+            rule = search(start, rows, rounding, order)
+        error = worst_error(rule, unseen, reference(unseen, order), rounding, order)
+        print(f"{name} = Rule{dataclasses.astuple(rule)}  # worst error {error:.0e}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
