@@ -1,0 +1,37 @@
+"""The continuous categorical distribution for Keras 3 and TensorFlow Probability."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from keras_cc import metrics, ops
+from keras_cc.distillation import CCDistillation, DistillationTrainer
+from keras_cc.layers import CCHead, CCMean, CCSample, predict_distribution
+from keras_cc.losses import CCLoss, cc_loss
+
+if TYPE_CHECKING:
+    from keras_cc.distribution import ContinuousCategorical as ContinuousCategorical
+    from keras_cc.distribution import ContinuousCategoricalLayer as ContinuousCategoricalLayer
+
+__version__ = "0.1.0"
+
+# These import TensorFlow Probability on first use, so `import *` leaves them out.
+_LAZY = ("ContinuousCategorical", "ContinuousCategoricalLayer")
+
+__all__ = [
+    "CCDistillation",
+    "CCHead",
+    "CCLoss",
+    "CCMean",
+    "CCSample",
+    "DistillationTrainer",
+    "cc_loss",
+    "metrics",
+    "ops",
+    "predict_distribution",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module("keras_cc.distribution"), name)
+    raise AttributeError(f"module 'keras_cc' has no attribute {name!r}")

@@ -89,3 +89,10 @@ def cases(size, seed=0):
         -np.exp(4 * np.abs(normal[8])),
     ]
     return np.array(rows, "float32")
+
+
+def kl_divergence(p, q):
+    p, q = [float(x) for x in p], [float(x) for x in q]
+    with _precision(p + q):
+        tilt = mpmath.fsum((mpmath.mpf(p[j]) - q[j]) * moment(p, j) for j in range(len(p)))
+        return float(mpmath.log(_z(q) / _z(p)) + tilt)

@@ -11,6 +11,8 @@
     The gradients of `sum(upstream * function(*arrays))`.
 `require(condition, message)`
     Raises unless `condition` is all true, wherever an assertion can run.
+`num_replicas()`
+    The number of replicas whose losses Keras adds up, rather than averages.
 `softmax_input(tensor)`
     The logits that `tensor` is the softmax of, if that is on record, else None.
 """
@@ -35,6 +37,7 @@ run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback
 require = _module.require
+num_replicas = _module.num_replicas
 softmax_input = _module.softmax_input
 
 

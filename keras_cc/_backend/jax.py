@@ -60,5 +60,9 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def num_replicas() -> int:
+    return 1
+
+
 def softmax_input(tensor: Tensor) -> Tensor | None:
     return getattr(tensor, "_keras_logits", None)

@@ -92,6 +92,17 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def replica_seed(seed: Tensor) -> Tensor:
+    """A seed of this replica's own, from a state that all replicas share."""
+    context = tf.distribute.get_replica_context()
+    replica = context.replica_id_in_sync_group if context else 0
+    return tf.random.fold_in(tf.cast(seed, tf.int32), replica)
+
+
+def num_replicas() -> int:
+    return int(tf.distribute.get_strategy().num_replicas_in_sync)
+
+
 @tf.autograph.experimental.do_not_convert
 def softmax_input(tensor: Tensor) -> Tensor | None:
     if tf.is_symbolic_tensor(tensor):

@@ -13,7 +13,9 @@ from keras_cc._backend.common import Tensor
 
 def dtype_of(values: Any) -> str | None:
     """The dtype of an array or tensor; None for plain Python data."""
-    if not hasattr(values, "dtype"):
+    if hasattr(values, "to_numpy"):
+        values = values.to_numpy()
+    if not hasattr(values, "dtype") or str(values.dtype) == "object":
         return None
     return str(keras.backend.standardize_dtype(values.dtype))
 
@@ -41,11 +43,18 @@ def compute_dtype(dtype: str | None) -> str:
     return dtype
 
 
+def full_precision(policy: Any) -> str:
+    """The dtype to compute in for a Keras dtype policy, or for the global one."""
+    return compute_dtype(keras.dtype_policies.get(policy).compute_dtype)
+
+
 def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
     """A float32 or float64 tensor from a tensor, variable, array, frame or list."""
+    dtype = dtype or compute_dtype(dtype_of(values))
     if hasattr(values, "to_numpy"):
         values = values.to_numpy(dtype=dtype, na_value=np.nan)
-    dtype = dtype or compute_dtype(dtype_of(values))
+    elif isinstance(values, list | tuple) and not any(map(ops.is_tensor, keras.tree.flatten(values))):
+        values = np.array(values)
     if isinstance(values, np.ndarray):
         values = values.astype(dtype)
     return ops.cast(ops.convert_to_tensor(values, dtype), dtype)

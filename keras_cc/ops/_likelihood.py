@@ -13,8 +13,8 @@ from keras_cc.ops._quadrature import Quadrature
 
 BAD_TARGET = (
     "The targets contain a negative, infinite or NaN value. They must be shares, counts or "
-    "percentages; mark a padding row with zeros. If they are a teacher's logits, as "
-    "keras.distillation.LogitsDistillation passes them, use keras_cc.CCDistillation instead."
+    "percentages; mark a padding row with zeros. If they are a teacher's logits, take their "
+    "softmax, or use keras_cc.DistillationTrainer or keras_cc.CCDistillation."
 )
 SHARE_ON_ABSENT_CLASS = (
     "A target has a positive share on an absent class (a logit of -inf, or a probability of "
@@ -32,6 +32,11 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     padding = valid & (total == 0)
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
     return targets * (1 / total), padding, valid
+
+
+def log_of_probs(probs: Tensor) -> Tensor:
+    """Logits from lambda. A zero gives an absent class, with a gradient of 0."""
+    return ops.where(probs == 0, -math.inf, ops.log(ops.where(probs == 0, 1.0, probs)))
 
 
 def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:

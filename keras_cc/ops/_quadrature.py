@@ -89,18 +89,18 @@ class Quadrature:
         vector = ops.where(self.r == 0, 0.0, vector)
         # Constants are in the null space. Removing one that zeroes the dominant
         # class leaves only terms that do not cancel.
-        pivot = ops.where(self.total(self._dominant) > 0, self._dominant, mass)
+        pivot = ops.where(self.total(self.dominant) > 0, self.dominant, mass)
         vector = vector - self.total(pivot * vector)
         real, imag = self._centred(self._class_sum(self.rule.tables.slope, vector))
         coupling = self._expect(self._weighted((real, imag)), self.rule.tables.slope)
         product = self.r * self.r * (coupling + vector * self._double_pole)
-        product = product * (1 - self._dominant)
-        return product - self._dominant * self.total(product)
+        product = product * (1 - self.dominant)
+        return product - self.dominant * self.total(product)
 
     def variance(self) -> Tensor:
         factor = self.mean_factor()
         direct = self.r * self.r * (2 * self._double_pole - factor * factor)
-        return ops.where(self._dominant > 0, self.covariance_product(self._dominant), direct)
+        return ops.where(self.dominant > 0, self.covariance_product(self.dominant), direct)
 
     def covariance(self) -> Tensor:
         """The whole matrix, as `[rows, K, K]`."""
@@ -108,7 +108,7 @@ class Quadrature:
         # The slope 1 / (1 / w + a) of each class at each node: [K, nodes, rows].
         a, scale = (
             ops.transpose(self.flip(values))[:, None]
-            for values in (self.a, self.r * self.a * (1 - self._dominant))
+            for values in (self.a, self.r * self.a * (1 - self.dominant))
         )
         real, imag = column((1 / nodes).real, a) + a, column((1 / nodes).imag, a)
         norm = real * real + imag * imag
@@ -122,9 +122,9 @@ class Quadrature:
 
         matrix = outer(left[0], right[0]) - outer(left[1], right[1])
         index = ops.arange(ops.shape(matrix)[-1])
-        diagonal = self.flip(self.r * self.r * self._double_pole * (1 - self._dominant))
+        diagonal = self.flip(self.r * self.r * self._double_pole * (1 - self.dominant))
         matrix += ops.where(index[:, None] == index, diagonal[:, None, :], 0.0)
-        dominant = self.flip(self._dominant)
+        dominant = self.flip(self.dominant)
         matrix -= dominant[:, :, None] * ops.sum(matrix, 1, keepdims=True)
         matrix -= dominant[:, None, :] * ops.sum(matrix, 2, keepdims=True)
         return (matrix + ops.swapaxes(matrix, 1, 2)) / 2
@@ -134,7 +134,8 @@ class Quadrature:
         return self.r / self.sigma
 
     @functools.cached_property
-    def _dominant(self) -> Tensor:
+    def dominant(self) -> Tensor:
+        """1 for the class, if any, that holds most of sum(a^2), and 0 for the rest."""
         return ops.cast(self.a * self.a > _DOMINANT, self.dtype)
 
     @functools.cached_property

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from keras_cc import ops
 from tests import oracle
-from tests.helpers import BACKEND, DTYPES, WIDEST, array, grad, tensor
+from tests.helpers import BACKEND, DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
 
 TOLERANCE = {"float32": 3e-5, "float64": 1e-9}
 
@@ -18,7 +18,7 @@ def test_first_and_second_derivatives_are_the_moments(dtype):
     assert_allclose(found, [oracle.mean(row) for row in rows], rtol=TOLERANCE[dtype])
     hessian = [array(grad(lambda x, j=j: gradient(x)[:, j])(tensor(rows, dtype))) for j in range(5)]
     expected = [oracle.covariance(row) for row in rows]
-    assert_allclose(np.stack(hessian, 1), expected, rtol=TOLERANCE[dtype])
+    assert_same_covariance(np.stack(hessian, 1), expected, TOLERANCE[dtype])
 
 
 def test_gradient_of_the_mean_on_wide_rows():
@@ -76,4 +76,4 @@ def test_jax_forward_mode_and_vmap():
 
     rows = oracle.cases(3)[:4]
     found = jax.jit(jax.vmap(jax.hessian(ops.log_normalizer)))(tensor(rows))
-    assert_allclose(found, [oracle.covariance(row) for row in rows], rtol=3e-5)
+    assert_same_covariance(found, [oracle.covariance(row) for row in rows], 3e-5)

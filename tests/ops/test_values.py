@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import ops
 from tests import oracle
-from tests.helpers import DTYPES, WIDEST, array, shared, tensor
+from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, shared, tensor
 
 
 def assert_matches(logits, log_z, mean, dtype):
@@ -51,11 +51,11 @@ def test_evenly_spaced_logits(size, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("size", [2, 5])
-def test_second_moments_are_accurate_entry_by_entry(size, dtype):
+def test_second_moments_against_mpmath(size, dtype):
     rows = oracle.cases(size)
     expected = np.array([oracle.covariance(row) for row in rows])
     rtol = 1e-9 if dtype == "float64" else 3e-5
-    assert_allclose(array(ops.covariance(tensor(rows, dtype))), expected, rtol=rtol)
+    assert_same_covariance(array(ops.covariance(tensor(rows, dtype))), expected, rtol)
     variance = array(ops.variance(tensor(rows, dtype)))
     assert_allclose(variance, np.einsum("rkk->rk", expected), rtol=rtol)
 

@@ -1,0 +1,150 @@
+"""The output layer, and the link that lets ordinary optimizers train it."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc._backend.common import Tensor
+from keras_cc.ops import logits_from_eta, logits_from_mean
+from keras_cc.ops._inputs import full_precision
+
+# Saved models depend on this number. It steepens the link where classes compete.
+_SLOPE = 3.0
+_DEFAULT_GAINS = {"reciprocal": 5.0, "linear": 1.0}
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class CCHead(keras.layers.Dense):
+    """The last layer of a model for `CCLoss`. It emits K logits, the paper's eta.
+
+    >>> model = keras.Sequential([keras.Input((6,)), keras_cc.CCHead(5), keras_cc.CCMean()])
+    >>> round(float(model.predict(np.ones((1, 6)), verbose=0).sum()), 4)
+    1.0
+
+    The prediction is `CCMean` of the logits, and not their softmax.
+
+    A share y needs a logit near -1 / y, which a plain dense layer reaches very slowly.
+    So with `z = gain * (inputs @ kernel + bias)`, the default link emits
+
+        logits = -1 / (softmax(z) / 3 + floor)
+
+    It trains at the learning rates that suit cross-entropy, with Adam or RMSprop, and
+    has a finite optimum when a class is always zero. In return **no predicted share
+    falls below about `floor`**. Lower it if smaller shares matter.
+
+    The layer computes in float32 under mixed precision.
+
+    Args:
+        num_classes: K, at least 2.
+        pin_last: Whether to fix the last logit at 0, with K - 1 units, as in the paper.
+        link: `"reciprocal"`, or `"linear"` for `logits = z`, the paper's layer.
+        floor: For the reciprocal link. The default is `0.1 / max(K, 10)`, or a quarter
+            of the smallest positive share in `target_mean` if that is less.
+        gain: The default is 5 for the reciprocal link and 1 for the linear one.
+        target_mean: `[K]` shares or counts. The bias starts where the layer predicts
+            them; a class with a share of zero starts at the floor.
+        **kwargs: The arguments of `keras.layers.Dense`, except `units` and `activation`.
+
+    Call arguments:
+        inputs: `[..., features]`.
+        present: Optional booleans that broadcast with `[..., K]`. A class that is not
+            present in a row gets a logit of `-inf`.
+    """
+
+    def __init__(
+        self,
+        num_classes: int,
+        pin_last: bool = False,
+        link: str = "reciprocal",
+        floor: float | None = None,
+        gain: float | None = None,
+        target_mean: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(num_classes, int | np.integer) or num_classes < 2:
+            raise ValueError(
+                f"`num_classes` must be an integer K >= 2. Received {num_classes!r}. For a "
+                "single proportion p, use two classes and the targets [p, 1 - p]."
+            )
+        if link not in _DEFAULT_GAINS:
+            raise ValueError(f"`link` must be one of {list(_DEFAULT_GAINS)}. Received {link!r}.")
+        for name, value in (("floor", floor), ("gain", gain)):
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"`{name}` must be positive and finite. Received {value}.")
+        if "activation" in kwargs:
+            raise ValueError("CCHead emits logits and takes no `activation`. Add CCMean after it.")
+        gain, default_floor = gain or _DEFAULT_GAINS[link], 0.1 / max(num_classes, 10)
+        if target_mean is None:
+            floor = floor or default_floor
+        else:
+            if "bias_initializer" in kwargs or not kwargs.get("use_bias", True):
+                raise ValueError("`target_mean` sets the bias: drop `bias_initializer`/`use_bias`.")
+            shares = _checked_shares(target_mean, num_classes)
+            floor = floor or min(default_floor, shares[shares > 0].min() / 4)
+            z = _inverse_link(shares, link, floor)
+            bias = (z[:-1] - z[-1] if pin_last else z - z.mean()) / gain
+            kwargs["bias_initializer"] = keras.initializers.Constant(bias.tolist())
+        # At most twice Glorot's spread in z: a wider start saturates the link.
+        spread = keras.initializers.VarianceScaling(min(2 / gain, 1) ** 2, "fan_avg", "uniform")
+        kwargs.setdefault("kernel_initializer", spread)
+        kwargs["dtype"] = full_precision(kwargs.get("dtype"))
+        super().__init__(int(num_classes) - bool(pin_last), **kwargs)
+        self.num_classes, self.pin_last, self.link = int(num_classes), bool(pin_last), link
+        self.floor, self.gain = float(floor), float(gain)
+
+    def call(self, inputs: Tensor, present: Tensor | None = None) -> Tensor:
+        logits = self.gain * super().call(inputs)
+        if self.pin_last:
+            logits = logits_from_eta(logits)
+        if present is not None:
+            present = ops.cast(present, "bool")
+        if self.link == "reciprocal":
+            if present is not None:
+                # A row with no class at all is padding, and must not give NaN gradients.
+                unused = ~present & ops.any(present, -1, keepdims=True)
+                logits = ops.where(unused, -math.inf, logits)
+            logits = -_SLOPE / (ops.softmax(logits) + _SLOPE * self.floor)
+            if self.pin_last:
+                logits = logits - logits[..., -1:]
+        return logits if present is None else ops.where(present, logits, -math.inf)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return (*input_shape[:-1], self.num_classes)
+
+    def get_config(self) -> dict[str, Any]:
+        config = super().get_config()
+        del config["units"], config["activation"]
+        names = "num_classes", "pin_last", "link", "floor", "gain"
+        return {**config, **{name: getattr(self, name) for name in names}}
+
+
+def _checked_shares(target_mean: Any, num_classes: int) -> np.ndarray:
+    shares = np.asarray(ops.convert_to_numpy(target_mean), float)
+    if shares.shape != (num_classes,) or not (shares.min() >= 0 and 0 < shares.sum() < math.inf):
+        raise ValueError(
+            f"`target_mean` must be {num_classes} finite, non-negative numbers with a positive "
+            f"sum, such as shares.mean(axis=0). Received {shares}."
+        )
+    return shares / shares.sum()
+
+
+def _inverse_link(shares: np.ndarray, link: str, floor: float) -> np.ndarray:
+    """The `z` at which the mean is `shares`, with zeros at the floor."""
+    if link == "linear":
+        shares = np.where(shares > 0, shares, floor)
+    logits = ops.convert_to_numpy(logits_from_mean(shares.astype("float32"))).astype(float)
+    if link == "linear":
+        return np.asarray(logits)
+
+    def softmax(shift: float) -> np.ndarray:
+        return np.asarray(np.maximum(_SLOPE * (1 / (shift - logits) - floor), floor / 10))
+
+    # The logits are free up to a shift: bisect for the one where this sums to 1.
+    low, high = 0.0, _SLOPE * len(shares)
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if softmax(middle).sum() > 1 else (low, middle)
+    return np.asarray(np.log(softmax(high)))

@@ -1,0 +1,139 @@
+"""Keras 3 models as distributions. This needs the TensorFlow backend."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend.common import Tensor
+from keras_cc.layers._mean import CCMean, SharesLayer
+
+if TYPE_CHECKING:
+    from keras_cc.distribution import ContinuousCategorical
+
+
+def _distribution(**arguments: Any) -> "ContinuousCategorical":
+    from keras_cc.distribution import ContinuousCategorical
+
+    return ContinuousCategorical(**arguments)
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class CCSample(SharesLayer):
+    """Draws shares from `[..., K]` logits, with gradients: a latent variable on the simplex.
+
+    >>> layer = keras_cc.CCSample(kl_weight=1.0, mean_at_inference=True, seed=0)
+    >>> layer(np.zeros((2, 3), "float32"), training=True).shape
+    TensorShape([2, 3])
+
+    Each call makes fresh draws. The layer needs the TensorFlow backend.
+
+    Args:
+        kl_weight: Adds this multiple of KL(posterior || prior) to the model's loss,
+            averaged over the unmasked rows.
+        prior_logits: The `[K]` finite logits of the prior; uniform by default. Classes
+            that are absent from a row are left out of its prior too.
+        mean_at_inference: Whether to output the mean when not training.
+        sampler: See `ContinuousCategorical`.
+        gradient: See `ContinuousCategorical`.
+        seed: An integer that makes the sequence of draws repeatable.
+        **kwargs: Arguments of `keras.Layer`. Half precision is never used.
+    """
+
+    def __init__(
+        self,
+        kl_weight: float = 0.0,
+        prior_logits: Any = None,
+        mean_at_inference: bool = False,
+        sampler: str = "auto",
+        gradient: str = "implicit",
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        _backend.require_tensorflow("CCSample")
+        if not 0 <= kl_weight < math.inf:
+            raise ValueError(f"`kl_weight` must be 0 or positive. Received {kl_weight}.")
+        if prior_logits is not None:
+            prior_logits = np.asarray(prior_logits, float)
+            if prior_logits.ndim != 1 or not np.isfinite(prior_logits).all():
+                raise ValueError(
+                    f"`prior_logits` must be K finite numbers. Received {prior_logits}. "
+                    "Mark an absent class in the layer's input instead."
+                )
+            prior_logits = prior_logits.tolist()
+        _distribution(logits=[0.0, 0.0], sampler=sampler, gradient=gradient)  # Checks the names.
+        super().__init__(**kwargs)
+        self.kl_weight, self.prior_logits = kl_weight, prior_logits
+        self.mean_at_inference = mean_at_inference
+        self.sampler, self.gradient, self.seed = sampler, gradient, seed
+        self.seed_generator = keras.random.SeedGenerator(seed)
+
+    def build(self, input_shape: Any) -> None:
+        if self.prior_logits is not None and input_shape[-1] not in (None, len(self.prior_logits)):
+            raise ValueError(
+                f"`prior_logits` has {len(self.prior_logits)} entries, but the input has shape "
+                f"{input_shape}. Give one for each class."
+            )
+
+    def call(self, inputs: Tensor, training: bool = False, mask: Tensor | None = None) -> Tensor:
+        logits = self.read(inputs)
+        posterior = _distribution(logits=logits, sampler=self.sampler, gradient=self.gradient)
+        if self.kl_weight:
+            prior = ops.convert_to_tensor(np.array(self.prior_logits or 0.0), logits.dtype)
+            prior = _distribution(logits=ops.where(logits == -math.inf, -math.inf, prior))
+            divergence = posterior.kl_divergence(prior)
+            weight = ops.ones_like(divergence) if mask is None else ops.cast(mask, logits.dtype)
+            total = ops.sum(ops.where(weight > 0, divergence, 0.0))
+            self.add_loss(self.kl_weight * total / ops.maximum(ops.sum(weight), 1.0))
+        if self.mean_at_inference and not training:
+            return posterior.mean()
+        from keras_cc._backend.tensorflow import replica_seed
+
+        return posterior.sample(seed=replica_seed(self.seed_generator.next()))
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "kl_weight": self.kl_weight,
+            "prior_logits": self.prior_logits and list(self.prior_logits),
+            "mean_at_inference": self.mean_at_inference,
+            "sampler": self.sampler,
+            "gradient": self.gradient,
+            "seed": self.seed,
+        }
+
+
+def predict_distribution(model: keras.Model, x: Any, **kwargs: Any) -> "ContinuousCategorical":
+    """The distribution that a trained model predicts for `x`.
+
+    >>> model = keras.Sequential([keras.Input((2,)), keras_cc.CCHead(3)])
+    >>> keras_cc.predict_distribution(model, np.ones((4, 2))).stddev().shape
+    TensorShape([4, 3])
+
+    Args:
+        model: A model that outputs logits, or a Sequential or Functional model that
+            ends in `CCMean` or `CCSample`, whose input is then used.
+        x: Anything that `model.predict` takes.
+        **kwargs: Arguments of `model.predict`, such as `batch_size`.
+    """
+    _backend.require_tensorflow("predict_distribution")
+    last, options = model.layers[-1] if model.layers else None, {}
+    from_logits = getattr(getattr(model, "loss", None), "from_logits", True)
+    if isinstance(last, CCSample):
+        options = {"sampler": last.sampler, "gradient": last.gradient}
+    if isinstance(last, SharesLayer):
+        from_logits = not isinstance(last, CCMean) or last.from_logits
+        if isinstance(model, keras.Sequential):
+            model = keras.Sequential([*model.layers[:-1], keras.layers.Identity(autocast=False)])
+        else:
+            model = keras.Model(model.input, last.input)
+    outputs = model.predict(x, **{"verbose": 0, **kwargs})
+    if not isinstance(outputs, np.ndarray):
+        raise ValueError(
+            "The model must have one output. For several, pass the one with the logits to "
+            "ContinuousCategorical(logits=...)."
+        )
+    return _distribution(**{"logits" if from_logits else "probs": outputs}, **options)

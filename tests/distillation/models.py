@@ -1,0 +1,27 @@
+"""A small teacher, student and data set."""
+
+import keras
+import numpy as np
+from keras import layers
+from scipy.special import softmax
+
+from keras_cc import CCHead
+
+_rng = np.random.default_rng(0)
+X = _rng.normal(size=(33, 4)).astype("float32")
+LABELS = _rng.integers(3, size=33)
+
+
+def teacher():
+    """It has statistics, noise and penalties, none of which may reach the training."""
+    hidden = layers.Dense(8, kernel_regularizer="l2", activity_regularizer="l2")
+    parts = hidden, layers.BatchNormalization(), layers.Dropout(0.5), layers.Dense(3)
+    return keras.Sequential([keras.Input((4,)), *parts])
+
+
+def student(**head):
+    return keras.Sequential([keras.Input((4,)), layers.Dense(6, "tanh"), CCHead(3, **head)])
+
+
+def soft(model, temperature=1.0):
+    return softmax(model.predict(X, verbose=0) / temperature, -1)

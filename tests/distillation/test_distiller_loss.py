@@ -1,0 +1,33 @@
+import keras
+import pytest
+from numpy.testing import assert_allclose
+
+from keras_cc import CCDistillation, CCLoss, cc_loss
+from tests.distillation import models
+from tests.distillation.models import LABELS, X
+from tests.helpers import array
+
+
+def distiller_for(loss):
+    teacher = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
+    distiller = keras.distillation.Distiller(teacher, models.student(), loss, student_loss_weight=0.0)
+    distiller.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    return distiller
+
+
+def test_it_trains_keras_distiller_on_the_likelihood():
+    loss = keras.saving.serialize_keras_object(CCDistillation(2.0))
+    distiller = distiller_for(keras.saving.deserialize_keras_object(loss))
+    expected = array(CCLoss()(models.soft(distiller.teacher, 2.0), distiller.student(X)))
+    history = distiller.fit(X, LABELS, batch_size=len(X), epochs=5, verbose=0).history
+    assert_allclose(history["distillation_loss"][0], expected, rtol=1e-5)
+    assert history["distillation_loss"][-1] < expected
+
+
+@pytest.mark.parametrize("loss", [CCLoss(), cc_loss])
+def test_logits_distillation_is_refused_even_for_positive_logits(loss):
+    wrong = keras.distillation.LogitsDistillation(loss=loss)
+    with pytest.raises(ValueError, match="CCDistillation"):
+        wrong.compute_loss(abs(X[:, :3]), X[:, :3])
+    with pytest.raises(ValueError, match="CCDistillation"):
+        distiller_for(wrong).fit(X, LABELS, verbose=0)
