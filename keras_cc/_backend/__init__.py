@@ -1,9 +1,10 @@
 """What differs between Keras backends. Each module supplies the same functions.
 
-`run(kernel, *arrays)`
+`run(kernel, *arrays, portable=False)`
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
-    sees one batch axis, and returns a tuple of arrays that start with it.
+    sees one batch axis, and returns a tuple of arrays that start with it. With
+    `portable`, a graph gets the kernel's plain operations, for runtimes without XLA.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
     array. The rule is itself differentiated for higher derivatives.

@@ -46,8 +46,10 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 
 
 @tf.autograph.experimental.do_not_convert
-def run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
+    if portable and not tf.executing_eagerly():
+        return tuple(_as_batch(tf.stop_gradient(output), arrays[0]) for output in kernel(*flat))
     rows, width = flat[0].shape
     if rows is None:
         rows = tf.shape(flat[0])[0]

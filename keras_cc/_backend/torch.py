@@ -8,7 +8,7 @@ import torch
 from keras_cc._backend.common import GradientRule, Kernel, Tensor
 
 
-def run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     rows = batch.numel()
     flat = [array.detach().reshape(rows, *array.shape[len(batch) :]) for array in arrays]

@@ -119,7 +119,7 @@ class DistillationTrainer(keras.Model):
                 "'linear' or keras_cc.CCMean()."
             )
         if activation is None and self._student_outputs in ("eta", "lambda"):
-            activation = CCMean(from_logits=self._student_outputs == "eta")
+            activation = CCMean(from_logits=self._student_outputs == "eta", portable=True)
         if not isinstance(activation, keras.Layer):
             activation = keras.layers.Activation(
                 activation or self._student_outputs, dtype="float32"

@@ -6,7 +6,7 @@ import keras
 from keras import ops
 
 from keras_cc._backend.common import Tensor
-from keras_cc.ops import mean
+from keras_cc.ops._moments import mean_of_rows
 from keras_cc.ops._inputs import as_rows, check_classes, compute_dtype, full_precision
 from keras_cc.ops._likelihood import log_of_probs
 
@@ -47,18 +47,21 @@ class CCMean(SharesLayer):
         label_smoothing: The value that the loss was trained with, to undo it. That much
             of the uniform shares is taken off the mean, and what stays positive is
             rescaled to sum to 1.
+        portable: Whether TensorFlow graphs hold plain operations instead of a compiled
+            kernel. It is slower, but an export then runs on servers that lack XLA.
         **kwargs: Arguments of `keras.Layer`. Half precision is never used.
     """
 
-    def __init__(self, from_logits: bool = True, label_smoothing: float = 0.0, **kwargs: Any) -> None:
+    def __init__(self, from_logits: bool = True, label_smoothing: float = 0.0, portable: bool = False, **kwargs: Any) -> None:
         if not 0 <= label_smoothing < 1:
             raise ValueError(f"`label_smoothing` must be in [0, 1). Received {label_smoothing}.")
         super().__init__(**kwargs)
         self.from_logits, self.label_smoothing = from_logits, label_smoothing
+        self.portable = portable
 
     def call(self, inputs: Tensor) -> Tensor:
         values = self.read(inputs)
-        shares = mean(values if self.from_logits else log_of_probs(values))
+        shares = mean_of_rows(values if self.from_logits else log_of_probs(values), self.portable)
         if not self.label_smoothing:
             return shares
         present = ops.sum(ops.sign(shares), -1, keepdims=True)
@@ -66,5 +69,5 @@ class CCMean(SharesLayer):
         return shares / ops.sum(shares, -1, keepdims=True)
 
     def get_config(self) -> dict[str, Any]:
-        own = {"from_logits": self.from_logits, "label_smoothing": self.label_smoothing}
-        return {**super().get_config(), **own}
+        names = "from_logits", "label_smoothing", "portable"
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}

@@ -87,5 +87,5 @@ def check_pair_count(values: Tensor, limit: int, message: str) -> None:
     if math.prod(sizes) > limit:
         raise ValueError(f"{message} Received shape {tuple(shape)}.")
     if None in shape:
-        pairs = ops.cast(ops.size(values), "float32") * ops.cast(ops.shape(values)[-1], "float32")
-        require(pairs <= limit, message)
+        size, rows = (ops.cast(ops.size(x), "float32") for x in (values, values[..., :1]))
+        require(size * size <= limit * rows, message)

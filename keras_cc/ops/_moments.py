@@ -47,8 +47,7 @@ def mean(logits: Tensor) -> Tensor:
     Returns:
         `[..., K]`. Rows sum to 1, and absent classes get 0.
     """
-    logits = as_rows(logits, "logits")
-    return _backend.with_gradient(_backend.run(_mean_kernel, logits)[0], _mean_rule, logits)
+    return mean_of_rows(as_rows(logits, "logits"))
 
 
 @symbolic()
@@ -92,6 +91,12 @@ def covariance(logits: Tensor) -> Tensor:
         "vector, or pass fewer rows at a time.",
     )
     return differentiable(_covariance_kernel, logits)
+
+
+def mean_of_rows(logits: Tensor, portable: bool = False) -> Tensor:
+    """`mean` for checked logits; `portable` keeps XLA out of a graph."""
+    value = _backend.run(_mean_kernel, logits, portable=portable)[0]
+    return _backend.with_gradient(value, _mean_rule, logits)
 
 
 def covariance_product(logits: Tensor, vector: Tensor) -> Tensor:

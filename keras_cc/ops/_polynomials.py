@@ -29,7 +29,12 @@ def column(values: NDArray[Any], like: Tensor) -> Tensor:
 
 
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
-    """`table.T @ values` for `[n, rows]` values, unrolled into one fused loop."""
+    """`table.T @ values` for `[n, rows]` values.
+
+    Unrolling makes one fused loop, but larger tables take too long to compile that way.
+    """
+    if len(table) > 16:
+        return ops.sum(ops.expand_dims(values, 1) * column(table, values), 0)
     terms = zip(ops.unstack(values, len(table)), table, strict=True)
     return functools.reduce(operator.add, (row * column(c, values) for row, c in terms))
 

@@ -165,10 +165,12 @@ def _cos_sin(angle: Tensor, dtype: str) -> Complex:
     if dtype == "float64":
         return ops.cos(angle), ops.sin(angle)
     # XLA calls the C library for each entry on a CPU; a polynomial is vectorised.
-    angle = angle - 2 * math.pi * ops.round(angle * (0.5 / math.pi))
-    square = angle * angle
-    cos = sin = 0.0
-    for n in range(18, -1, -2):
-        cos = 1 / math.factorial(n) - square * cos
-        sin = 1 / math.factorial(n + 1) - square * sin
-    return cos, sin * angle
+    # It is in turns, because TFLite's converter mishandles the tiny coefficients in radians.
+    turns = angle * (0.5 / math.pi)
+    turns = turns - ops.round(turns)
+    square = turns * turns
+    terms = [(2 * math.pi) ** n / math.factorial(n) for n in range(20)]
+    cos, sin = terms[18:]
+    for n in range(16, -1, -2):
+        cos, sin = terms[n] - square * cos, terms[n + 1] - square * sin
+    return cos, sin * turns

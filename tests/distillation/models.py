@@ -19,8 +19,8 @@ def teacher():
     return keras.Sequential([keras.Input((4,)), *parts])
 
 
-def student(**head):
-    return keras.Sequential([keras.Input((4,)), layers.Dense(6, "tanh"), CCHead(3, **head)])
+def student(classes=3, **head):
+    return keras.Sequential([keras.Input((4,)), layers.Dense(6, "tanh"), CCHead(classes, **head)])
 
 
 def soft(model, temperature=1.0):

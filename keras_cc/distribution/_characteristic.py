@@ -1,0 +1,64 @@
+"""The characteristic function, which is the normalizer at complex logits.
+
+The fixed contour cannot enclose poles with arbitrary imaginary parts. This one
+runs vertically through the saddle past all of them, and then bends left.
+"""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from keras_cc import _backend, ops
+from keras_cc._backend.common import Tensor
+from keras_cc.distribution._select import where
+from keras_cc.distribution._information import shifted
+from keras_cc.ops._saddle import find_saddle
+
+_MAX_PANELS = 100_000
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+# The panels of each tail, in units of 1 / sigma, and the direction of the upper one.
+_EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72)
+_DIRECTION = 1j * complex(np.exp(0.45j))
+
+
+def characteristic_function(logits: Tensor, t: Tensor) -> Tensor:
+    """`E[exp(i t . x)]` in complex128, for float64 arguments."""
+    logits = shifted(logits) + tf.zeros_like(t)
+    absent = logits == -math.inf
+    saddle, _, sigma = find_saddle(logits, tf.constant(0, tf.float64), -1)
+    low = tf.stop_gradient(tf.reduce_min(where(absent, math.inf, t), -1, keepdims=True))
+    high = tf.stop_gradient(tf.reduce_max(where(absent, -math.inf, t), -1, keepdims=True))
+    needed = tf.math.ceil((high - low) * sigma)
+    _backend.require(
+        ~(needed > _MAX_PANELS),
+        "The characteristic function takes time proportional to max(t) - min(t), and is "
+        f"limited to {_MAX_PANELS} oscillations. Pass a smaller `t`.",
+    )
+    panels = tf.reduce_max(where(needed <= _MAX_PANELS, needed, 0.0))
+    panels = tf.stop_gradient(tf.maximum(panels, 1.0))
+    poles = tf.complex(where(absent, 0.0, logits), t + tf.zeros_like(logits))[..., None, :]
+    log_z = tf.cast(ops.log_normalizer(logits)[..., None], tf.complex128)
+
+    def panel(start: Tensor, length: Tensor) -> Tensor:
+        s = start + length * _POINTS
+        logs = tf.math.log(where(absent[..., None, :], 1, s[..., None] - poles))
+        return tf.reduce_sum(length * _WEIGHTS * tf.exp(s - tf.reduce_sum(logs, -1) - log_z), -1)
+
+    bottom, top = tf.complex(saddle, low), tf.complex(saddle, high)
+    rise, unit = (top - bottom) / tf.cast(panels, tf.complex128), tf.cast(1 / sigma, tf.complex128)
+    up, down, edges = unit * _DIRECTION, unit * _DIRECTION.conjugate(), tf.constant(_EDGES)
+
+    def add_tails(n: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
+        near, far = tf.cast(edges[n], tf.complex128), tf.cast(edges[n + 1], tf.complex128)
+        total += panel(top + near * up, (far - near) * up)
+        return n + 1, total - panel(bottom + near * down, (far - near) * down)
+
+    def add_middle(n: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
+        return n + 1, total + panel(bottom + tf.cast(n, tf.complex128) * rise, rise)
+
+    total = tf.zeros_like(log_z[..., 0])
+    for add, count in (add_tails, len(_EDGES) - 1), (add_middle, tf.cast(panels, tf.int32)):
+        total = tf.while_loop(lambda *_: True, add, (0, total), maximum_iterations=count)[1]
+    return where(needed[..., 0] <= _MAX_PANELS, total / (2j * math.pi), math.nan)

@@ -1,0 +1,129 @@
+"""Batched rejection sampling in fixed shapes, so that XLA can compile it."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_cc import _backend
+from keras_cc._backend.common import Tensor
+from keras_cc._backend.tensorflow import padded_rows
+from keras_cc.distribution._envelopes import ENVELOPES, Envelope
+
+# The loop spends a credit of proposals, and gives up when none is left. Each draw
+# earns some back, up to the opening credit, so the loop is bounded and a hopeless
+# sampler stops early however large the request.
+_OPENING_ENTRIES = 2**25
+_OPENING_PER_DRAW = 32
+_OPENING_AT_LEAST = 2**11
+_EARNED_PER_DRAW = 10_000
+# A round proposes for a quarter of the draws, and for at least this many entries.
+_ROUND_ENTRIES = 2**11
+
+
+def draw(
+    sampler: str, logits: Tensor, count: Tensor, seed: Tensor, uniforms: bool = False
+) -> Tensor:
+    """`[count * rows, K]` draws for `[rows, K]` logits, or the uniforms that give them."""
+    rows, width = logits.shape
+    if rows is None:
+        rows = tf.shape(logits)[0]
+    total = count * rows
+    logits = tf.pad(tf.stop_gradient(logits), [[0, padded_rows(rows, width) - rows], [0, 0]])
+    wanted = tf.range(padded_rows(total, width)) < total
+    kernel = _compiled(sampler, logits.dtype, width, uniforms)
+    draws, finished = kernel(logits, tf.constant(0) + rows, seed, wanted)
+    _backend.require(
+        finished,
+        f"The {sampler!r} sampler accepts too few proposals at these parameters to finish. "
+        "Use sampler='auto', which is exact and keeps a high acceptance rate at any K.",
+    )
+    return tf.stop_gradient(draws[:total])
+
+
+def acceptance_rate(sampler: str, logits: Tensor, count: int, seed: Tensor) -> Tensor:
+    """For each row of `[rows, K]` logits, the mean chance of accepting `count` proposals."""
+    envelope = ENVELOPES[sampler]
+    parameters = [tf.tile(parameter, [count, 1]) for parameter in envelope.prepare(logits)]
+    u = _uniform(tf.shape(parameters[0]), seed, logits.dtype)
+    return tf.reduce_mean(tf.reshape(envelope.propose(u, *parameters)[1], [count, -1]), 0)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool) -> Any:
+    signature = [
+        tf.TensorSpec([None, width], dtype),
+        tf.TensorSpec([], tf.int32),
+        tf.TensorSpec([2], tf.int32),
+        tf.TensorSpec([None], tf.bool),
+    ]
+    return tf.function(
+        lambda *arrays: _rejection(ENVELOPES[sampler], uniforms, *arrays),
+        input_signature=signature,
+        jit_compile=True,
+        autograph=False,
+    )
+
+
+def _uniform(shape: Any, seed: Tensor, dtype: tf.DType) -> Tensor:
+    """Uniforms at the centres of their steps, which are never 0 or 1."""
+    half_step = np.finfo(dtype.as_numpy_dtype).eps / 2
+    return tf.random.stateless_uniform(shape, seed, dtype=dtype) + half_step
+
+
+def _rejection(
+    envelope: Envelope, uniforms: bool, logits: Tensor, rows: Tensor, seed: Tensor, wanted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each round deals a fixed number of lanes out to the draws that are still pending.
+
+    Finished draws cost nothing more, and the last few get many lanes each. The seed
+    must be a hashed one, because the rounds count up from it.
+    """
+    parameters = envelope.prepare(logits)
+    size, width = tf.size(wanted), tf.shape(logits)[1]
+    slot = tf.range(size)
+    lane = tf.range(tf.maximum(size // 4, _ROUND_ENTRIES // width + 1))
+    rows = tf.maximum(rows, 1)
+    valid = tf.reduce_all(logits < math.inf, -1) & tf.reduce_any(logits > -math.inf, -1)
+    opening = tf.maximum(
+        tf.cast(tf.maximum(_OPENING_ENTRIES // width, _OPENING_AT_LEAST), tf.float32),
+        _OPENING_PER_DRAW * tf.cast(size, tf.float32),
+    )
+
+    def play(
+        pending: Tensor, results: Tensor, credit: Tensor, start: Tensor, seed: Tensor
+    ) -> tuple[Tensor, ...]:
+        rank = tf.cumsum(tf.cast(pending, tf.int32))
+        queue = tf.scatter_nd(tf.where(pending, rank - 1, size)[:, None], slot, [size + 1])
+        # Starting after the last round's lanes keeps slow draws from starving the rest.
+        first = tf.reduce_sum(tf.cast(pending & (slot < start), tf.int32))
+        owner = tf.gather(queue, (first + lane) % rank[-1])
+
+        u = _uniform([tf.size(lane), width], seed, logits.dtype)
+        point, chance = envelope.propose(u, *(tf.gather(p, owner % rows) for p in parameters))
+        accepted = _uniform(tf.shape(lane), seed + 1, logits.dtype) < chance[:, 0]
+
+        winner = tf.math.unsorted_segment_min(tf.where(accepted, lane, tf.int32.max), owner, size)
+        wins = tf.gather(winner, owner) == lane
+        results = tf.tensor_scatter_nd_update(
+            results, tf.where(wins, owner, size)[:, None], u if uniforms else point
+        )
+        earned = _EARNED_PER_DRAW * tf.reduce_sum(tf.cast(wins, tf.float32))
+        credit = tf.minimum(credit + earned - tf.cast(tf.size(lane), tf.float32), opening)
+        return pending & (winner == tf.int32.max), results, credit, owner[-1] + 1, seed + 2
+
+    pending, results, *_ = tf.while_loop(
+        lambda pending, _, credit, *__: tf.reduce_any(pending) & (credit > 0),
+        play,
+        (
+            wanted & tf.gather(valid, slot % rows),
+            tf.fill([size + 1, width], tf.constant(math.nan, logits.dtype)),
+            opening,
+            0,
+            seed,
+        ),
+        shape_invariants=(wanted.shape, logits.shape, opening.shape, rows.shape, seed.shape),
+    )
+    return results[:-1], ~tf.reduce_any(pending)

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from numpy.testing import assert_allclose
+
+from keras_cc import ContinuousCategorical, ops
+from tests import oracle
+from tests.distribution.helpers import bernoulli
+from tests.helpers import grad
+
+SEED = (3, 4)
+
+
+def each_gradient(statistic, rows, count, **options):
+    """The gradient of a statistic of each draw, as `[count, rows, K]`."""
+    logits = tf.constant(np.broadcast_to(rows, (count, *rows.shape)))
+    sample = grad(lambda x: statistic(ContinuousCategorical(x, **options).sample(seed=SEED)))
+    return sample(logits).numpy().astype(float)
+
+
+def assert_unbiased(gradients, expected, scale):
+    """Within five standard errors, which are themselves small on the given scale."""
+    error = gradients.std(0) / len(gradients) ** 0.5
+    assert (np.abs(gradients.mean(0) - expected) <= 5 * error + 1e-4 * scale).all()
+    assert (error <= 0.1 * scale).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("size", "count"), [(4, 3200), (100, 400)])
+def test_the_mean_jacobian_is_the_covariance(dtype, size, count):
+    rows = oracle.cases(size).astype(dtype)[[0, 3, 5, 6, 8] if size > 4 else slice(None)]
+    covariance = ops.covariance(rows.astype(float)).numpy()
+    stddev = np.sqrt(np.einsum("rkk->rk", covariance))
+    for j in 0, 1:
+        gradients = each_gradient(lambda x, j=j: x[..., j], rows, count)
+        assert_unbiased(gradients, covariance[:, j], stddev * stddev[:, j : j + 1])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("size", "count"), [(4, 3200), (100, 400)])
+def test_a_nonlinear_statistic(dtype, size, count):
+    # The derivative of E[exp(t . x)] is that expectation times the shift in the mean.
+    rows = oracle.cases(size).astype(float)[[0, 3, 5, 6, 8] if size > 4 else slice(None)]
+    dist = ContinuousCategorical(rows)
+    t = np.where(np.isin(np.arange(size), [1, 2]), -0.25 / dist.stddev().numpy(), 0)
+    t -= (t * dist.mean().numpy()).sum(1, keepdims=True)
+    expected = dist.moment_generating_function(t)[:, None] * (ops.mean(rows + t) - dist.mean())
+    gradients = each_gradient(
+        lambda x: tf.exp(tf.reduce_sum(t * tf.cast(x, "float64"), -1)), rows.astype(dtype), count
+    )
+    assert_unbiased(gradients, expected.numpy(), dist.stddev().numpy())
+
+
+def test_two_classes_match_the_inverse_cdf_draw_by_draw():
+    eta = tf.constant([-30.0, -1.0, 0.5, 8.0], tf.float64)
+
+    def sample(eta):
+        return ContinuousCategorical.from_eta(eta[:, None]).sample(seed=SEED)[:, 0]
+
+    u = bernoulli(eta).cdf(sample(eta))
+    expected = grad(lambda x: bernoulli(x).quantile(u))(eta)
+    assert_allclose(grad(sample)(eta), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("sampler", ["auto", "naive", "ordered"])
+def test_the_papers_estimator_is_biased(sampler):
+    for gradient, expected in ("proposal", 1 / 12), ("implicit", 1 / 18):
+        options = {"sampler": sampler, "gradient": gradient}
+        found = each_gradient(lambda x: x[..., 0], np.zeros((1, 3), "float32"), 20_000, **options)
+        assert_allclose(found.mean(0)[0, 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("sampler", ["ordered", "permutation"])
+def test_the_papers_estimator_is_the_derivative_at_a_fixed_seed(sampler):
+    def sample(logits):
+        dist = ContinuousCategorical(logits, sampler=sampler, gradient="proposal")
+        return dist.sample(10, seed=SEED)[:, 0] ** 2
+
+    logits, steps = np.array([0.5, -np.inf, -1.0, 2.0]), 1e-6 * np.eye(4)
+    expected = [np.sum(sample(logits + h) - sample(logits - h)) / 2e-6 for h in steps]
+    assert_allclose(grad(sample)(tf.constant(logits)), expected, rtol=1e-5, atol=1e-9)
+
+
+def test_graphs_xla_and_jacobians():
+    def mean(logits):
+        return tf.reduce_mean(ContinuousCategorical(logits).sample(50, seed=SEED), 0)
+
+    logits, first = tf.constant([1.0, -2.0, 0.0]), grad(lambda x: mean(x)[0])
+    expected = first(logits)
+    for options in {"input_signature": [tf.TensorSpec([None])]}, {"jit_compile": True}:
+        assert_allclose(tf.function(first, **options)(logits), expected, rtol=1e-4)
+    assert_allclose(grad(lambda x: tf.function(mean)(x)[0])(logits), expected, rtol=1e-4)
+    with tf.GradientTape() as tape:
+        tape.watch(logits)
+        value = mean(logits)
+    assert_allclose(tape.jacobian(value, logits)[0], expected, rtol=1e-4)
+
+
+def test_limits_are_loud():
+    def sample(logits):
+        return ContinuousCategorical(logits).sample(seed=SEED)[0]
+
+    assert 0 < sample(tf.zeros(2049)) < 1
+    with pytest.raises(ValueError, match="K <= 2048"):
+        grad(sample)(tf.zeros(2049))
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        grad(grad(sample))(tf.zeros(3))

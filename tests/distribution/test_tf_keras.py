@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import tensorflow_probability as tfp
+import tf_keras
+from numpy.testing import assert_allclose
+
+from keras_cc import ContinuousCategorical, ContinuousCategoricalLayer
+from tests import oracle
+
+X = np.ones((64, 2), "float32")
+SHARES = np.tile(np.float32([0.6, 0.3, 0.1]), (64, 1))
+
+
+def model_with(layer):
+    dense = tf_keras.layers.Dense(ContinuousCategoricalLayer.params_size(3), kernel_initializer="zeros")
+    return tf_keras.Sequential([tf_keras.Input((2,)), dense, layer])
+
+
+def test_maximum_likelihood_predict_and_save(tmp_path):
+    model = model_with(ContinuousCategoricalLayer(3, "mean"))
+    model.compile(tf_keras.optimizers.Adam(0.3), loss=lambda y, rv: -rv.log_prob(y))
+    model.fit(X, SHARES, epochs=100, verbose=0)
+    assert_allclose(model.predict(X, verbose=0), SHARES, atol=2e-3)
+    model.save(tmp_path / "model.h5", include_optimizer=False)
+    loaded = tf_keras.models.load_model(tmp_path / "model.h5")
+    assert_allclose(loaded(X).mean(), SHARES, atol=2e-3)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_distribution_lambda_with_a_kl_regularizer(exact):
+    prior = [2.0, 0.0, -2.0]
+    penalty = tfp.layers.KLDivergenceRegularizer(ContinuousCategorical(prior), use_exact_kl=exact)
+    model = model_with(tfp.layers.DistributionLambda(ContinuousCategorical, activity_regularizer=penalty))
+    model.compile(tf_keras.optimizers.Adam(0.03), loss=lambda y, rv: 0 * rv.mean())
+    model.fit(X, SHARES, epochs=100, verbose=0)
+    assert_allclose(model(X).mean()[0], oracle.mean(prior), atol=0.03)
+    draws = model.predict(X, verbose=0)
+    assert_allclose(draws.sum(1), 1, rtol=1e-5)
+    assert len(np.unique(draws[:, 0])) == len(X)
+
+
+def test_wrong_width():
+    with pytest.raises(ValueError, match=r"params_size\(4\)"):
+        model_with(ContinuousCategoricalLayer(4))
