@@ -16,7 +16,9 @@ __all__ = ["MeanAbsoluteError", "RootMeanSquaredError"]
 
 
 class _ErrorOfMean(keras.metrics.MeanMetricWrapper):
-    def __init__(self, penalty: Callable[[Tensor], Tensor], name: str, dtype: Any, axis: int):
+    def __init__(
+        self, penalty: Callable[[Tensor], Tensor], name: str, dtype: Any, axis: int
+    ) -> None:
         def error(shares: Tensor, logits: Tensor) -> Tensor:
             padding = ops.all(shares == 0, -1, keepdims=True)
             predicted = mean(ops.moveaxis(as_tensor(logits, self.dtype), axis, -1))

@@ -13,7 +13,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 if keras.backend.backend() != "tensorflow":
-    collect_ignore = ["distribution", "tensorflow"]
+    collect_ignore = ["distribution", "scripts", "tensorflow"]
 
 
 @pytest.fixture(autouse=True)

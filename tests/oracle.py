@@ -50,7 +50,10 @@ def central_moment(logits, j, order):
     raw = [moment(logits, *[j] * n) for n in range(order + 1)]
     with _precision(logits):
         return float(
-            sum(mpmath.binomial(order, n) * raw[n] * (-raw[1]) ** (order - n) for n in range(order + 1))
+            sum(
+                mpmath.binomial(order, n) * raw[n] * (-raw[1]) ** (order - n)
+                for n in range(order + 1)
+            )
         )
 
 

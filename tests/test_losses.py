@@ -72,7 +72,9 @@ def test_images_and_axis():
 def test_masks_and_class_weights_in_a_model():
     model = keras.Sequential([keras.Input((4, 3)), keras.layers.Masking()])
     model.compile(loss=CCLoss())
-    assert_allclose(model.evaluate(LOGITS[None], SHARES[None], verbose=0), EXPECTED[1:].mean(), 1e-5)
+    assert_allclose(
+        model.evaluate(LOGITS[None], SHARES[None], verbose=0), EXPECTED[1:].mean(), 1e-5
+    )
 
     identity = keras.layers.Dense(3, kernel_initializer="identity")
     model = keras.Sequential([keras.Input((3,)), identity])

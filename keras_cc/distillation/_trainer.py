@@ -11,7 +11,13 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend.common import Tensor
 from keras_cc.distillation._objective import FunctionLoss, kind_of_outputs
-from keras_cc.distillation._targets import check_temperature, keep_weights, one_hot, soft_targets, unpack
+from keras_cc.distillation._targets import (
+    check_temperature,
+    keep_weights,
+    one_hot,
+    soft_targets,
+    unpack,
+)
 from keras_cc.layers import CCMean
 from keras_cc.losses import CCLoss
 

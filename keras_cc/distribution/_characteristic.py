@@ -11,8 +11,8 @@ import tensorflow as tf
 
 from keras_cc import _backend, ops
 from keras_cc._backend.common import Tensor
-from keras_cc.distribution._select import where
 from keras_cc.distribution._information import shifted
+from keras_cc.distribution._select import where
 from keras_cc.ops._saddle import find_saddle
 
 _MAX_PANELS = 100_000

@@ -9,12 +9,12 @@ import tensorflow_probability as tfp
 
 from keras_cc import ops
 from keras_cc._backend.common import Tensor
-from keras_cc.distribution._select import where
 from keras_cc.distribution import _information, _marginals
 from keras_cc.distribution._characteristic import characteristic_function
 from keras_cc.distribution._envelopes import ENVELOPES
 from keras_cc.distribution._gradients import GRADIENTS
 from keras_cc.distribution._rejection import acceptance_rate
+from keras_cc.distribution._select import where
 from keras_cc.distribution._support import (
     event_space_bijector,
     parameter_assertions,

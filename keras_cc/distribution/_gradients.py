@@ -6,9 +6,9 @@ import tensorflow as tf
 
 from keras_cc import _backend
 from keras_cc._backend.common import Tensor
-from keras_cc.distribution._select import where
 from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms
 from keras_cc.distribution._rejection import draw
+from keras_cc.distribution._select import where
 from keras_cc.ops._quadrature import Quadrature
 
 _MAX_CLASSES = 2048

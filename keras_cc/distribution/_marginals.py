@@ -6,8 +6,8 @@ import tensorflow as tf
 
 from keras_cc import _backend, ops
 from keras_cc._backend.common import Tensor
-from keras_cc.distribution._select import where
 from keras_cc.distribution._information import shifted
+from keras_cc.distribution._select import where
 from keras_cc.ops._derivatives import differentiable
 from keras_cc.ops._inputs import check_pair_count
 from keras_cc.ops._quadrature import Quadrature

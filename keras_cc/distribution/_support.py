@@ -59,7 +59,9 @@ def event_space_bijector(logits: Tensor, validate_args: bool) -> Any:
     face = faces[0]
     size, count = len(face), int(face.sum())
     onto_face = tfb.Inline(
-        forward_fn=lambda x: tf.where(face, tf.gather(x, (np.cumsum(face) - 1).clip(0), axis=-1), 0),
+        forward_fn=lambda x: tf.where(
+            face, tf.gather(x, (np.cumsum(face) - 1).clip(0), axis=-1), 0
+        ),
         inverse_fn=lambda y: tf.gather(y, np.flatnonzero(face), axis=-1),
         forward_log_det_jacobian_fn=lambda x: tf.zeros([], x.dtype),
         forward_event_shape_fn=lambda shape: shape[:-1].concatenate([size]),

@@ -6,9 +6,9 @@ import keras
 from keras import ops
 
 from keras_cc._backend.common import Tensor
-from keras_cc.ops._moments import mean_of_rows
 from keras_cc.ops._inputs import as_rows, check_classes, compute_dtype, full_precision
 from keras_cc.ops._likelihood import log_of_probs
+from keras_cc.ops._moments import mean_of_rows
 
 
 class SharesLayer(keras.Layer):
@@ -52,7 +52,13 @@ class CCMean(SharesLayer):
         **kwargs: Arguments of `keras.Layer`. Half precision is never used.
     """
 
-    def __init__(self, from_logits: bool = True, label_smoothing: float = 0.0, portable: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        from_logits: bool = True,
+        label_smoothing: float = 0.0,
+        portable: bool = False,
+        **kwargs: Any,
+    ) -> None:
         if not 0 <= label_smoothing < 1:
             raise ValueError(f"`label_smoothing` must be in [0, 1). Received {label_smoothing}.")
         super().__init__(**kwargs)

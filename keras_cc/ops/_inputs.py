@@ -53,7 +53,9 @@ def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
     dtype = dtype or compute_dtype(dtype_of(values))
     if hasattr(values, "to_numpy"):
         values = values.to_numpy(dtype=dtype, na_value=np.nan)
-    elif isinstance(values, list | tuple) and not any(map(ops.is_tensor, keras.tree.flatten(values))):
+    elif isinstance(values, list | tuple) and not any(
+        map(ops.is_tensor, keras.tree.flatten(values))
+    ):
         values = np.array(values)
     if isinstance(values, np.ndarray):
         values = values.astype(dtype)

@@ -61,7 +61,9 @@ def class_moments(rule: Rule, r: Tensor, sigma: Tensor, vector: Tensor | None, a
     bits of `m`. These span the rule's basis and take fewer operations.
     """
     bits = (np.arange(2**rule.levels) >> np.arange(rule.levels)[:, None]) & 1
-    moments = (_narrow_moments if axis == -2 else _wide_moments)(rule, r, sigma, vector, 2 - 4 * bits)
+    moments = (_narrow_moments if axis == -2 else _wide_moments)(
+        rule, r, sigma, vector, 2 - 4 * bits
+    )
     return moments / ops.squeeze(sigma * sigma, axis)
 
 

@@ -10,7 +10,9 @@ from tests.helpers import array
 
 def distiller_for(loss):
     teacher = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
-    distiller = keras.distillation.Distiller(teacher, models.student(), loss, student_loss_weight=0.0)
+    distiller = keras.distillation.Distiller(
+        teacher, models.student(), loss, student_loss_weight=0.0
+    )
     distiller.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
     return distiller
 

@@ -7,7 +7,7 @@ from scipy.special import softmax
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer, cc_loss, metrics
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
-from tests.helpers import array
+from tests.helpers import BACKEND, array
 
 
 def trainer_for(teacher=None, student=None, loss=None, compile=None, **arguments):
@@ -31,7 +31,9 @@ def test_it_trains_the_student_and_leaves_the_teacher():
         assert_array_equal(old, new)
     trainer.teacher.compile("sgd", "mse")
     trainer.teacher.fit(X, X[:, :3], verbose=0)
-    assert all((old != new).any() for old, new in zip(before, trainer.teacher.get_weights(), strict=True))
+    assert all(
+        (old != new).any() for old, new in zip(before, trainer.teacher.get_weights(), strict=True)
+    )
 
 
 def test_a_step_equals_a_step_on_the_soft_targets():
@@ -74,10 +76,12 @@ class Batches(keras.utils.PyDataset):
 
 
 def test_datasets():
-    import tensorflow as tf
+    trainer, datasets = trainer_for(), [Batches()]
+    if BACKEND == "tensorflow":
+        import tensorflow as tf
 
-    trainer = trainer_for()
-    for data in Batches(), tf.data.Dataset.from_tensor_slices(X).batch(8):
+        datasets.append(tf.data.Dataset.from_tensor_slices(X).batch(8))
+    for data in datasets:
         trainer.fit(data, verbose=0)
         assert logs_of(trainer, data) == pytest.approx(logs_of(trainer, X), rel=1e-5)
 
@@ -143,7 +147,10 @@ def test_several_inputs(pack):
         a, b = keras.Input((1,), name="a"), keras.Input((3,), name="b")
         return keras.Model(pack(a, b), last(keras.layers.Concatenate()([a, b])))
 
-    trainer, x = trainer_for(model(keras.layers.Dense(3)), model(CCHead(3))), pack(X[:, :1], X[:, 1:])
+    trainer, x = (
+        trainer_for(model(keras.layers.Dense(3)), model(CCHead(3))),
+        pack(X[:, :1], X[:, 1:]),
+    )
     trainer.fit(x, verbose=0)
     found = trainer.export_student().predict(x, verbose=0)
     assert_allclose(found, array(CCMean()(trainer.predict(x, verbose=0))), rtol=1e-5)

@@ -121,10 +121,15 @@ def test_independent_and_mixture():
     assert_allclose(np.cov(draws[:, 0].T), mixture.covariance()[0], atol=0.01)
 
 
-@pytest.mark.parametrize("joint", [tfd.JointDistributionSequential, tfd.JointDistributionSequentialAutoBatched])
+@pytest.mark.parametrize(
+    "joint", [tfd.JointDistributionSequential, tfd.JointDistributionSequentialAutoBatched]
+)
 def test_joint_distributions(joint):
     model = joint(
-        [tfd.MultivariateNormalDiag(tf.zeros(3), 5 * tf.ones(3)), lambda z: ContinuousCategorical(z)]
+        [
+            tfd.MultivariateNormalDiag(tf.zeros(3), 5 * tf.ones(3)),
+            lambda z: ContinuousCategorical(z),
+        ]
     )
     z, x = model.sample(500, seed=SEED)
     expected = model.model[0].log_prob(z) + ContinuousCategorical(z).log_prob(x)
@@ -148,9 +153,14 @@ def test_hamiltonian_monte_carlo(logits):
 
 
 def test_variational_inference():
-    target, surrogate = ContinuousCategorical([3.0, -2.0, 0.0]), ContinuousCategorical(tf.Variable([0.0] * 3))
+    target, surrogate = (
+        ContinuousCategorical([3.0, -2.0, 0.0]),
+        ContinuousCategorical(tf.Variable([0.0] * 3)),
+    )
     import tf_keras
 
     optimizer = tf_keras.optimizers.Adam(0.05)
-    tfp.vi.fit_surrogate_posterior(target.log_prob, surrogate, optimizer, 300, sample_size=128, seed=SEED)
+    tfp.vi.fit_surrogate_posterior(
+        target.log_prob, surrogate, optimizer, 300, sample_size=128, seed=SEED
+    )
     assert surrogate.kl_divergence(target) < 0.005

@@ -24,9 +24,7 @@ def test_two_classes_agree_with_the_continuous_bernoulli():
         assert_allclose(getattr(ours, name)()[:, 0], getattr(theirs, name)(), rtol=1e-8)
     assert_allclose(ours.marginal_cdf(x, 0), theirs.cdf(x), atol=1e-9)
     assert_allclose(ours.marginal_quantile(x, 0), theirs.quantile(x), atol=1e-9)
-    assert_allclose(
-        ours.kl_divergence(ours[::-1]), theirs.kl_divergence(theirs[::-1]), rtol=1e-8
-    )
+    assert_allclose(ours.kl_divergence(ours[::-1]), theirs.kl_divergence(theirs[::-1]), rtol=1e-8)
 
 
 def test_density_and_moments():

@@ -12,7 +12,9 @@ SHARES = np.tile(np.float32([0.6, 0.3, 0.1]), (64, 1))
 
 
 def model_with(layer):
-    dense = tf_keras.layers.Dense(ContinuousCategoricalLayer.params_size(3), kernel_initializer="zeros")
+    dense = tf_keras.layers.Dense(
+        ContinuousCategoricalLayer.params_size(3), kernel_initializer="zeros"
+    )
     return tf_keras.Sequential([tf_keras.Input((2,)), dense, layer])
 
 
@@ -30,7 +32,9 @@ def test_maximum_likelihood_predict_and_save(tmp_path):
 def test_distribution_lambda_with_a_kl_regularizer(exact):
     prior = [2.0, 0.0, -2.0]
     penalty = tfp.layers.KLDivergenceRegularizer(ContinuousCategorical(prior), use_exact_kl=exact)
-    model = model_with(tfp.layers.DistributionLambda(ContinuousCategorical, activity_regularizer=penalty))
+    model = model_with(
+        tfp.layers.DistributionLambda(ContinuousCategorical, activity_regularizer=penalty)
+    )
     model.compile(tf_keras.optimizers.Adam(0.03), loss=lambda y, rv: 0 * rv.mean())
     model.fit(X, SHARES, epochs=100, verbose=0)
     assert_allclose(model(X).mean()[0], oracle.mean(prior), atol=0.03)

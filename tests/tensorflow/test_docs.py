@@ -1,0 +1,45 @@
+"""The examples in the docstrings and in the manual run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import keras
+import numpy as np
+import pytest
+
+import keras_cc
+from tests.helpers import ROOT
+
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+
+
+def test_docstrings():
+    attempted = 0
+    for module in pkgutil.walk_packages(keras_cc.__path__, "keras_cc."):
+        if "_backend" not in module.name:
+            names = {"keras": keras, "keras_cc": keras_cc, "np": np}
+            result = doctest.testmod(importlib.import_module(module.name), globs=names)
+            assert not result.failed, module.name
+            attempted += result.attempted
+    assert attempted > 30
+
+
+@pytest.mark.parametrize("page", sorted(name for name, blocks in EXAMPLES.items() if blocks))
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), names)
+    assert len(names) > 1
+
+
+def test_links_and_the_reference_are_complete():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    reference = (ROOT / "docs/api.md").read_text()
+    for name in *keras_cc.__all__, *keras_cc.ops.__all__, *keras_cc.metrics.__all__:
+        assert name in reference

@@ -1,0 +1,89 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from numpy.testing import assert_allclose
+
+from keras_cc import CCHead, CCLoss, cc_loss, ops
+from tests import oracle
+from tests.helpers import assert_same_covariance, grad
+from tests.test_losses import EXPECTED, LOGITS, SHARES
+
+MODES = {
+    "unknown sizes": {"input_signature": [tf.TensorSpec([None, None, None])]},
+    "unknown rank": {"input_signature": [tf.TensorSpec(None)]},
+    "xla": {"jit_compile": True},
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_ops_and_the_loss(mode):
+    def everything(x):
+        loss = grad(lambda v: cc_loss(SHARES[None], v))
+        inverse = ops.logits_from_mean(ops.mean(x))
+        return ops.log_normalizer(x), ops.variance(x), loss(x), inverse, ops.logits_from_eta(x)
+
+    log_z, variance, gradient, inverse, padded = tf.function(everything, **MODES[mode])(
+        LOGITS[None]
+    )
+    assert_allclose(log_z[0], [oracle.log_normalizer(row) for row in LOGITS], rtol=1e-5)
+    assert_allclose(variance[0], [np.diag(oracle.covariance(row)) for row in LOGITS], rtol=3e-5)
+    assert_allclose(gradient[0], [oracle.mean(row) for row in LOGITS] - SHARES, atol=1e-6)
+    assert_allclose(inverse[0], LOGITS - LOGITS.max(1, keepdims=True), rtol=1e-4, atol=1e-4)
+    assert padded.shape == (1, 4, 4)
+
+
+def test_an_empty_batch_of_unknown_size():
+    mean = tf.function(ops.mean, input_signature=[tf.TensorSpec([None, 3])])
+    assert mean(LOGITS[:0]).shape == (0, 3)
+
+
+def test_jacobians_and_forward_mode():
+    x, expected = tf.constant(LOGITS), np.array([oracle.covariance(row) for row in LOGITS])
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        mean = grad(ops.log_normalizer)(x)
+    assert_same_covariance(tape.batch_jacobian(mean, x), expected, 3e-5)
+    with tf.autodiff.ForwardAccumulator(x, tf.one_hot([0] * 4, 3)) as accumulator:
+        mean = ops.mean(x)
+    assert_allclose(accumulator.jvp(mean), expected[:, 0], atol=1e-6)
+
+
+def test_bad_targets_raise_in_a_graph():
+    loss = tf.function(CCLoss(), input_signature=[tf.TensorSpec([None, None])] * 2)
+    assert_allclose(loss(SHARES, LOGITS), EXPECTED.mean(), rtol=1e-5)
+    for targets, message in (-SHARES, "negative"), (SHARES[:, :1], "one-hot"):
+        with pytest.raises(tf.errors.InvalidArgumentError, match=message):
+            loss(targets, LOGITS)
+
+
+def test_changing_sizes_share_a_few_compilations(monkeypatch):
+    from keras_cc._backend import tensorflow as backend
+
+    shapes, compiled = set(), backend._compiled
+
+    def spy(kernel, specs):
+        return lambda *arrays: (
+            shapes.add(tuple(arrays[0].shape)),
+            compiled(kernel, specs)(*arrays),
+        )[1]
+
+    monkeypatch.setattr(backend, "_compiled", spy)
+    for batch in range(1, 21):
+        for length in range(1, 26, 3):
+            cc_loss(tf.ones([batch, length, 3]), tf.zeros([batch, length, 3]))
+    assert len(shapes) == 2
+
+    rows = tf.function(
+        lambda n: backend.padded_rows(n, 3), input_signature=[tf.TensorSpec([], "int32")]
+    )
+    sizes = {int(rows(n)) for n in range(1, 10**6, 997)}
+    assert len(sizes) < 30
+
+
+def test_a_model_trains_on_sequences_of_any_length_and_a_last_batch_of_one():
+    model = keras.Sequential([keras.Input((None, 3)), CCHead(3)])
+    model.compile("adam", CCLoss())
+    data = tf.data.Dataset.range(1, 20).map(lambda n: (tf.ones([n, 3]), tf.ones([n, 3])))
+    losses = model.fit(data.padded_batch(2), epochs=3, shuffle=False, verbose=0).history["loss"]
+    assert losses[-1] < losses[0]

@@ -1,0 +1,64 @@
+"""Files saved by every release and every backend open here, and give the same numbers."""
+
+import json
+
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import keras_cc
+from tests.helpers import BACKEND, ROOT, python, tensorflow_only
+
+FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_saved_models(folder, tmp_path):
+    record = json.loads((folder / "expected.json").read_text())
+    x, y = np.float32(record["x"]), np.float32(record["y"])
+    for name, expected in record["outputs"].items():
+        if name == "sample" and BACKEND != "tensorflow":
+            continue
+        model = keras.saving.load_model(folder / f"{name}.keras")
+        model.save(tmp_path / "again.keras")
+        model = keras.saving.load_model(tmp_path / "again.keras")
+        assert_allclose(model.predict(x, verbose=0), expected, rtol=1e-5, atol=1e-5)
+        if name in record["logs"]:
+            assert int(model.optimizer.iterations) == 1
+            logs = model.evaluate(x, y, verbose=0, return_dict=True)
+            assert logs == pytest.approx(record["logs"][name], rel=1e-5)
+    loss = keras.saving.deserialize_keras_object(record["distillation"])
+    assert float(loss.compute_loss(x, x)) == pytest.approx(record["distillation_value"], rel=1e-5)
+
+
+@tensorflow_only
+def test_saved_tf_keras_models():
+    import tf_keras
+
+    paths = [*ROOT.glob("tests/fixtures/*/tf_keras.keras")]
+    assert paths
+    for path in paths:
+        record = json.loads(path.with_name("expected.json").read_text())
+        layer = keras_cc.ContinuousCategoricalLayer
+        model = tf_keras.models.load_model(path)
+        assert isinstance(model.layers[-1], layer)
+        assert_allclose(model.predict(record["x"], verbose=0), record["tf_keras"], rtol=1e-5)
+
+
+def test_importing_the_package_is_enough_and_leaves_tfp_out():
+    code = "import sys, keras, keras_cc; keras.saving.load_model(sys.argv[1]); print(*sys.modules)"
+    modules = python("-c", code, FOLDERS[0] / "trainer.keras").stdout.split()
+    assert "keras_cc" in modules
+    assert "tensorflow_probability" not in modules
+
+
+@pytest.mark.skipif(BACKEND == "tensorflow", reason="is about the other backends")
+def test_what_needs_tensorflow_says_so():
+    for use in (
+        lambda: keras_cc.ContinuousCategorical,
+        lambda: keras_cc.CCSample(),
+        lambda: keras_cc.predict_distribution(None, None),
+    ):
+        with pytest.raises(ImportError, match="KERAS_BACKEND=tensorflow"):
+            use()

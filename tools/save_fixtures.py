@@ -1,0 +1,72 @@
+"""Saves a small model of each public class, with its outputs, for the compatibility tests.
+
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.1.0-jax
+
+Add a folder when a release changes what is saved, and never rewrite an old one.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+import keras_cc
+from keras_cc import CCHead, CCLoss, CCMean, metrics
+
+X = np.random.default_rng(0).normal(size=(8, 4)).astype("float32")
+SHARES = np.abs(X[:, :3])
+
+
+def network(*layers: Any) -> keras.Model:
+    return keras.Sequential([keras.Input((4,)), *layers])
+
+
+def models() -> dict[str, keras.Model]:
+    regression = network(CCHead(3, pin_last=True, target_mean=[3, 2, 1], kernel_regularizer="l2"))
+    errors = [metrics.MeanAbsoluteError(), metrics.RootMeanSquaredError()]
+    regression.compile("adam", CCLoss(label_smoothing=0.1), metrics=errors)
+    trainer = keras_cc.DistillationTrainer(
+        network(keras.layers.Dense(3)), network(CCHead(3)), 2.0, 0.25
+    )
+    trainer.compile("adam", keras_cc.cc_loss)
+    for model in regression, trainer:
+        model.fit(X, SHARES, verbose=0)
+    inputs = keras.Input((4,))
+    found = {
+        "regression": regression,
+        "trainer": trainer,
+        "student": trainer.export_student(CCMean(label_smoothing=0.1)),
+        "operation": keras.Model(inputs, keras_cc.ops.mean(CCHead(3, link="linear")(inputs))),
+    }
+    if keras.backend.backend() == "tensorflow":
+        found["sample"] = network(CCHead(3), keras_cc.CCSample(0.5, [1, 0, -1], True, seed=1))
+    return found
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(parents=True)
+    keras.utils.set_random_seed(0)
+    record: dict[str, Any] = {"x": X.tolist(), "y": SHARES.tolist(), "outputs": {}, "logs": {}}
+    for name, model in models().items():
+        model.save(folder / f"{name}.keras")
+        record["outputs"][name] = model.predict(X, verbose=0).tolist()
+        if model.compiled:
+            record["logs"][name] = model.evaluate(X, SHARES, verbose=0, return_dict=True)
+    loss = keras_cc.CCDistillation(2.0)
+    record["distillation"] = keras.saving.serialize_keras_object(loss)
+    record["distillation_value"] = float(loss.compute_loss(X, X))
+    if keras.backend.backend() == "tensorflow":
+        import tf_keras
+
+        layer = keras_cc.ContinuousCategoricalLayer(3, "mean")
+        legacy = tf_keras.Sequential([tf_keras.Input((4,)), tf_keras.layers.Dense(3), layer])
+        legacy.save(folder / "tf_keras.keras")
+        record["tf_keras"] = legacy.predict(X, verbose=0).tolist()
+    (folder / "expected.json").write_text(json.dumps(record) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,51 @@
+"""The command line, the downloads and the result files that the tutorials share."""
+
+import argparse
+import shutil
+import sys
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+
+def parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    """A parser with `--output` and `--quick`."""
+    arguments = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    arguments.add_argument(
+        "--output", type=Path, default=Path("outputs", name), help="the folder for the results"
+    )
+    arguments.add_argument("--quick", action="store_true", help="a tiny run, to check the set-up")
+    return arguments
+
+
+def download(url: str, folder: Path, remedy: str) -> Path:
+    """The file at `url`, fetched once into `folder`. A failure exits with the remedy."""
+    path = folder / url.rsplit("/", 1)[-1]
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(path.name + ".part")
+        request = urllib.request.Request(url, headers={"User-Agent": "keras-cc tutorial"})
+        try:
+            with urllib.request.urlopen(request, timeout=30) as reply, partial.open("wb") as file:
+                shutil.copyfileobj(reply, file)
+        except OSError as error:
+            sys.exit(f"Could not download {path.name} ({error}).\nFetch {url} and {remedy}.")
+        partial.replace(path)
+    return path
+
+
+def save_table(table: pd.DataFrame, folder: Path, name: str) -> None:
+    """Prints a table and saves it as CSV."""
+    folder.mkdir(parents=True, exist_ok=True)
+    table.to_csv(folder / f"{name}.csv")
+    print(f"\n{folder / name}.csv\n{table.to_string(float_format='{:.4f}'.format)}")
+
+
+def save_figure(figure: Any, folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+    print(f"Saved {folder / name}.png")

@@ -1,0 +1,107 @@
+"""The regression models that election.py compares."""
+
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from baselines import ABSENT, dirichlet_loss
+from scipy import optimize
+from uk_results import COUNTRIES, PARTIES
+
+from keras_cc import CCHead, CCLoss, CCMean
+
+CC, CC_LINEAR, DIRICHLET, CROSS_ENTROPY = "CC", "CC, linear link", "Dirichlet", "cross-entropy"
+
+
+class Rows(NamedTuple):
+    x: np.ndarray
+    present: np.ndarray
+    shares: np.ndarray
+
+
+def split(table: pd.DataFrame, seed: int, absent: bool) -> tuple[Rows, Rows]:
+    """A random 80/20 split. With `absent`, the models are told who stood."""
+    train, test = np.split(
+        np.random.default_rng(seed).permutation(len(table)), [len(table) * 4 // 5]
+    )
+    numbers = table[["electorate", "previous_turnout"]].to_numpy(float)
+    numbers = (numbers - numbers[train].mean(0)) / numbers[train].std(0)
+    flags = [table.country == country for country in COUNTRIES]
+    x = np.column_stack([*flags, table.constituency_type != "County", numbers]).astype("float32")
+    votes = table[[*PARTIES, "rest"]].to_numpy("float32")
+    # Every party that stood won some votes, and the ballot is known beforehand.
+    rows = Rows(x, (votes > 0) | (not absent), votes / votes.sum(1, keepdims=True))
+    return Rows(*(v[train] for v in rows)), Rows(*(v[test] for v in rows))
+
+
+class Regression:
+    """One compiled model, which can be trained again from a fresh start."""
+
+    def __init__(self, method: str, hidden: int, optimizer: Any = "adam", l2: float = 0.0) -> None:
+        self.method, self.hidden, self.l2 = method, hidden, l2
+        self.model, is_cc = self.network(), method in (CC, CC_LINEAR)
+        self.to_shares = CCMean() if is_cc else keras.layers.Softmax()
+        cross_entropy = keras.losses.CategoricalCrossentropy(from_logits=True)
+        loss = CCLoss() if is_cc else dirichlet_loss if method == DIRICHLET else cross_entropy
+        self.model.compile(optimizer, loss, steps_per_execution=100, jit_compile=True)
+        self.model.optimizer.build(self.model.trainable_variables)
+        self.optimizer_start = [variable.numpy() for variable in self.model.optimizer.variables]
+
+    def network(self) -> keras.Model:
+        x, present = keras.Input((7,)), keras.Input((5,), dtype="bool")
+        penalty = keras.regularizers.L2(self.l2) if self.l2 else None
+        options: dict[str, Any] = {"kernel_regularizer": penalty, "bias_regularizer": penalty}
+        features = keras.layers.Dense(self.hidden, "relu", **options)(x) if self.hidden else x
+        if self.method == CC:
+            outputs = CCHead(5)(features, present=present)
+        elif self.method == CC_LINEAR:
+            outputs = CCHead(5, link="linear", gain=30.0)(features, present=present)
+        else:
+            outputs = keras.ops.where(present, keras.layers.Dense(5, **options)(features), ABSENT)
+        return keras.Model((x, present), outputs)
+
+    def fit(self, train: Rows, test: Rows, seed: int, steps: int, checks: int = 1) -> pd.DataFrame:
+        """Full-batch training, with the loss and the test errors at `checks` even stops."""
+        keras.utils.set_random_seed(seed)
+        self.model.set_weights(self.network().get_weights())
+        self.model.optimizer.set_weights(self.optimizer_start)
+        records = {}
+
+        def record(epoch: int, logs: dict[str, float]) -> None:
+            errors = self.to_shares(self.model(test[:2])).numpy() - test.shares
+            scores = {"MAE": np.abs(errors).mean(), "RMSE": np.sqrt((errors**2).mean())}
+            records[(epoch + 1) * steps // checks] = {"loss": logs["loss"], **scores}
+
+        self.model.fit(
+            tf.data.Dataset.from_tensors((train[:2], train.shares)).repeat(),
+            epochs=checks,
+            steps_per_epoch=steps // checks,
+            shuffle=False,
+            verbose=0,
+            callbacks=[keras.callbacks.LambdaCallback(on_epoch_end=record)],
+        )
+        return pd.DataFrame(records).T
+
+    def distance_from_optimum(self, train: Rows) -> dict[str, float]:
+        """The training loss now, and after L-BFGS has gone on from here to convergence."""
+        weights = self.model.trainable_weights
+        ends = np.cumsum([np.prod(weight.shape) for weight in weights])[:-1]
+
+        @tf.function
+        def loss_and_gradient() -> Any:
+            with tf.GradientTape() as tape:
+                loss = CCLoss()(train.shares, self.model(train[:2]))
+            return loss, tf.concat([tf.reshape(g, [-1]) for g in tape.gradient(loss, weights)], 0)
+
+        def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            for weight, values in zip(weights, np.split(vector, ends), strict=True):
+                weight.assign(values.reshape(weight.shape))
+            loss, gradient = loss_and_gradient()
+            return float(loss), gradient.numpy().astype(float)
+
+        start = np.concatenate([weight.numpy().ravel() for weight in weights]).astype(float)
+        reached = objective(start)[0]
+        best = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", tol=1e-12).fun
+        return {"after Adam": reached, "after L-BFGS": best}
