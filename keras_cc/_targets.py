@@ -45,9 +45,9 @@ def as_targets(y_true: Any, y_pred: Tensor, axis: int = -1) -> Tensor:
 
 
 def _check_widths_at_run_time(y_true: Tensor, y_pred: Tensor, axis: int) -> None:
-    width = ops.shape(y_pred)[axis]
+    width = _backend.length(y_pred, axis)
     _backend.require(
-        ops.equal(ops.shape(y_true)[axis], width) & ops.greater(width, 1),
+        ops.equal(_backend.length(y_true, axis), width) & ops.greater(width, 1),
         "Targets and predictions must have the same shape, with K >= 2 classes. Give the model "
         "one output for each class, and convert integer class labels to one-hot rows.",
     )

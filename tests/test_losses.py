@@ -36,6 +36,8 @@ def test_second_derivative_and_gradient_of_the_targets():
     first = grad(lambda x: cc_loss(SHARES, x))
     found = grad(lambda x: first(x)[:, 0])(tensor(LOGITS))
     assert_close(found, [oracle.covariance(row)[0] for row in LOGITS])
+    mixed = grad(lambda y: grad(lambda x: cc_loss(y, x))(tensor(LOGITS))[:, 0])(tensor(SHARES))
+    assert_close(mixed, SHARES[:, :1] - [1, 0, 0])
     found = grad(lambda y: cc_loss(y, LOGITS))(tensor(COUNTS))
     centred = LOGITS - (SHARES * LOGITS).sum(1, keepdims=True)
     assert_close(found, -centred / COUNTS.sum(1, keepdims=True))

@@ -12,6 +12,8 @@
     The gradients of `sum(upstream * function(*arrays))`.
 `require(condition, message)`
     Raises unless `condition` is all true, wherever an assertion can run.
+`length(array, axis)`
+    The size of an axis, even where the rank is not known until run time.
 `num_replicas()`
     The number of replicas whose losses Keras adds up, rather than averages.
 `softmax_input(tensor)`
@@ -38,6 +40,7 @@ run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback
 require = _module.require
+length = _module.length
 num_replicas = _module.num_replicas
 softmax_input = _module.softmax_input
 

@@ -79,10 +79,13 @@ def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
 def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
     # Fresh tensors keep the derivatives partial when one array depends on another.
     inputs = [tf.identity(array) for array in arrays]
+    if not tf.executing_eagerly():
+        # A tape records nothing while a ForwardAccumulator is busy, and the trace is kept.
+        return tf.gradients(function(*inputs), inputs, upstream, unconnected_gradients="zero")
     with tf.GradientTape() as tape:
         tape.watch(inputs)
         output = function(*inputs)
-    return tape.gradient(output, inputs, upstream, unconnected_gradients="zero")
+    return tape.gradient(output, inputs, upstream)
 
 
 @tf.autograph.experimental.do_not_convert
@@ -92,6 +95,10 @@ def require(condition: Tensor, message: str) -> None:
         tf.raw_ops.Assert(condition=holds, data=[tf.constant(message)])
     elif not holds:
         raise ValueError(message)
+
+
+def length(array: Tensor, axis: int) -> Tensor:
+    return tf.shape(array)[axis]
 
 
 def replica_seed(seed: Tensor) -> Tensor:

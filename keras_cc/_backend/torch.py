@@ -51,6 +51,10 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def length(array: Tensor, axis: int) -> Tensor:
+    return array.shape[axis]
+
+
 def num_replicas() -> int:
     return 1
 

@@ -222,6 +222,13 @@ class DistillationTrainer(keras.Model):
         trainer._student_outputs = student_outputs
         return trainer
 
+    def get_build_config(self) -> dict[str, Any]:
+        return {"built": self.built}
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        # Each of the two models has restored its own weights' shapes by now.
+        self.built = self.teacher.built and self.student.built
+
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None and self.built:

@@ -1,9 +1,6 @@
 """Compiled kernels that can be differentiated any number of times."""
 
 import functools
-from collections.abc import Callable
-
-from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend.common import Kernel, Tensor
@@ -31,9 +28,3 @@ def _gradient_kernel(kernel: Kernel, index: int) -> Kernel:
         return (_backend.pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)
 
     return gradient
-
-
-def known(value: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-    """`function(*arrays)`, given its `value`; the function runs only for gradients."""
-    rule = functools.partial(_backend.pullback, function)
-    return _backend.with_gradient(ops.stop_gradient(value), rule, *arrays)

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend import BACKEND, require
+from keras_cc._backend import BACKEND, length, require
 from keras_cc._backend.common import Tensor
 
 
@@ -89,5 +89,5 @@ def check_pair_count(values: Tensor, limit: int, message: str) -> None:
     if math.prod(sizes) > limit:
         raise ValueError(f"{message} Received shape {tuple(shape)}.")
     if None in shape:
-        size, rows = (ops.cast(ops.size(x), "float32") for x in (values, values[..., :1]))
-        require(size * size <= limit * rows, message)
+        pairs = ops.cast(ops.size(values), "float32") * ops.cast(length(values, -1), "float32")
+        require(pairs <= limit, message)

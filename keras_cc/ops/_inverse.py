@@ -6,7 +6,6 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend.common import Tensor
-from keras_cc.ops._derivatives import known
 from keras_cc.ops._inputs import as_rows, as_tensor, dtype_of
 from keras_cc.ops._likelihood import normalize_targets
 from keras_cc.ops._moments import covariance_product
@@ -37,7 +36,8 @@ def logits_from_mean(mean: Tensor) -> Tensor:
         "Each row of `mean` must be finite and non-negative, with a positive sum. "
         "Pass shares or counts, and leave padding rows out of the average.",
     )
-    return _invert(shares)
+    logits = _backend.run(_inverse_kernel, shares)[0]
+    return _backend.with_gradient(logits, _inverse_rule, shares, logits)
 
 
 @symbolic(lambda shape: (*shape[:-1], shape[-1] and shape[-1] + 1))
@@ -62,11 +62,6 @@ def logits_from_eta(eta: Tensor) -> Tensor:
     return ops.concatenate([eta, ops.zeros_like(eta[..., :1])], -1)
 
 
-def _invert(shares: Tensor) -> Tensor:
-    logits = _backend.run(_inverse_kernel, shares)[0]
-    return _backend.with_gradient(logits, _inverse_rule, shares, logits)
-
-
 def _inverse_kernel(shares: Tensor) -> tuple[Tensor]:
     # The mean is r * factor with r = 1 / (s - logit), and the factor barely moves.
     def step(_: Tensor, logits: Tensor) -> Tensor:
@@ -81,7 +76,8 @@ def _inverse_rule(upstream: Tensor, shares: Tensor, logits: Tensor) -> list[Tens
     upstream = ops.where(shares == 0, 0.0, upstream)
     top = ops.cast(logits == 0, logits.dtype)
     upstream -= top * (ops.sum(upstream, -1, keepdims=True) / ops.sum(top, -1, keepdims=True))
-    return [_solve(known(logits, _invert, shares), upstream), None]
+    logits = _backend.with_gradient(logits, _inverse_rule, shares, logits)
+    return [_solve(logits, upstream), None]
 
 
 def _solve(logits: Tensor, vector: Tensor) -> Tensor:

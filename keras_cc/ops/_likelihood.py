@@ -7,8 +7,7 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend.common import Kernel, Tensor
-from keras_cc.ops._derivatives import known
-from keras_cc.ops._moments import mean
+from keras_cc.ops._moments import covariance_product
 from keras_cc.ops._quadrature import Quadrature
 
 BAD_TARGET = (
@@ -76,22 +75,22 @@ def _kernel(smoothing: float) -> Kernel:
 def _rule(
     smoothing: float, upstream: Tensor, targets: Tensor, logits: Tensor, residual: Tensor
 ) -> list[Tensor]:
-    def residual_of(targets: Tensor, logits: Tensor) -> Tensor:
-        shares, padding, _ = normalize_targets(targets)
-        logits = ops.where(padding, 0.0, logits)
-        return ops.where(padding, 0.0, mean(logits) - _smoothed(shares, logits, smoothing, -1))
+    def residual_rule(upstream: Tensor, targets: Tensor, logits: Tensor) -> list[Tensor]:
+        padding = normalize_targets(targets)[1]
+        upstream, logits = ops.where(padding, 0.0, upstream), ops.where(padding, 0.0, logits)
+        through_targets = _through_normalization(targets, (smoothing - 1) * upstream)
+        return [through_targets, covariance_product(logits, upstream)]
 
-    upstream = ops.expand_dims(upstream, -1)
-    return [
-        (1 - smoothing) * upstream * _target_gradient(targets, logits),
-        upstream * known(residual, residual_of, targets, logits),
-        None,
-    ]
+    absent, upstream = logits == -math.inf, upstream[..., None]
+    gap = ops.where(absent, 0.0, ops.stop_gradient(ops.max(logits, -1, keepdims=True)) - logits)
+    through_targets = ops.where(absent, 0.0, _through_normalization(targets, gap))
+    residual = _backend.with_gradient(residual, residual_rule, targets, logits)
+    return [(1 - smoothing) * upstream * through_targets, upstream * residual, None]
 
 
-def _target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
+def _through_normalization(targets: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient of the targets, given that of their shares."""
     shares, padding, _ = normalize_targets(targets)
-    unused = padding | (logits == -math.inf)
-    gap = ops.where(unused, 0.0, ops.stop_gradient(ops.max(logits, -1, keepdims=True)) - logits)
     total = ops.where(padding, 1.0, ops.sum(targets, -1, keepdims=True))
-    return ops.where(unused, 0.0, (gap - ops.sum(shares * gap, -1, keepdims=True)) / total)
+    centred = gradient - ops.sum(shares * gradient, -1, keepdims=True)
+    return ops.where(padding, 0.0, centred / total)

@@ -4,7 +4,7 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend.common import Tensor
-from keras_cc.ops._derivatives import differentiable, known
+from keras_cc.ops._derivatives import differentiable
 from keras_cc.ops._inputs import as_rows, check_pair_count
 from keras_cc.ops._quadrature import Quadrature
 from keras_cc.ops._symbolic import symbolic
@@ -105,7 +105,7 @@ def covariance_product(logits: Tensor, vector: Tensor) -> Tensor:
 
 
 def _log_normalizer_rule(upstream: Tensor, logits: Tensor, gradient: Tensor) -> list[Tensor]:
-    return [ops.expand_dims(upstream, -1) * known(gradient, mean, logits), None]
+    return [upstream[..., None] * _backend.with_gradient(gradient, _mean_rule, logits), None]
 
 
 def _mean_rule(upstream: Tensor, logits: Tensor) -> list[Tensor]:

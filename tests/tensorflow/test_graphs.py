@@ -44,9 +44,10 @@ def test_jacobians_and_forward_mode():
         tape.watch(x)
         mean = grad(ops.log_normalizer)(x)
     assert_same_covariance(tape.batch_jacobian(mean, x), expected, 3e-5)
-    with tf.autodiff.ForwardAccumulator(x, tf.one_hot([0] * 4, 3)) as accumulator:
-        mean = ops.mean(x)
-    assert_allclose(accumulator.jvp(mean), expected[:, 0], atol=1e-6)
+    for function in ops.mean, grad(ops.log_normalizer), grad(lambda v: cc_loss(SHARES, v)):
+        with tf.autodiff.ForwardAccumulator(x, tf.one_hot([0] * 4, 3)) as accumulator:
+            value = function(x)
+        assert_allclose(accumulator.jvp(value), expected[:, 0], atol=1e-6)
 
 
 def test_bad_targets_raise_in_a_graph():

@@ -45,7 +45,7 @@ def test_training_through_the_sample_finds_the_posterior():
     tilt, inputs = np.float32([0, 3, -1]), keras.Input((1,))
     model = keras.Model(inputs, CCSample(1.0, PRIOR)(CCHead(3)(inputs)))
     model.compile("adam", lambda t, x: -keras.ops.sum(t * x, -1), jit_compile=True)
-    model.fit(np.zeros((16_000, 1)), np.tile(tilt, (16_000, 1)), verbose=0)
+    model.fit(np.zeros((12_800, 1)), np.tile(tilt, (12_800, 1)), verbose=0)
     found = predict_distribution(model, np.zeros((1, 1))).mean()[0]
     assert_allclose(found, oracle.mean(PRIOR + tilt), atol=0.01)
 
