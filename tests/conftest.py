@@ -7,8 +7,13 @@ import hypothesis
 import keras
 import pytest
 
+# Torch runs the kernels uncompiled, so each example takes far longer there.
 hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=8 if keras.backend.backend() == "torch" else 40,
+    database=None,
 )
 hypothesis.settings.load_profile("seeded")
 

@@ -23,6 +23,8 @@ def test_saved_models(folder, tmp_path):
         model = keras.saving.load_model(folder / f"{name}.keras")
         model.save(tmp_path / "again.keras")
         model = keras.saving.load_model(tmp_path / "again.keras")
+        if BACKEND == "torch":
+            model.jit_compile = False  # A file from JAX asks for it, and it needs a C++ compiler.
         assert_allclose(model.predict(x, verbose=0), expected, rtol=1e-5, atol=1e-5)
         if name in record["logs"]:
             assert int(model.optimizer.iterations) == 1

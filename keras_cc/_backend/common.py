@@ -16,7 +16,7 @@ def row_buckets(width: int | None) -> list[int]:
     that, sizes double, and from 2**17 entries they grow by a quarter at most.
     """
     width = width or 1024
-    sizes = set()
+    sizes: set[int] = set()
     for exponent in range(31):
         size = 2**exponent
         if size * width >= 2**17:

@@ -30,7 +30,7 @@ def _as_rows(array: Tensor, like: Tensor) -> Tensor:
         tail = [None]
     else:
         tail = array.shape[like.shape.rank - 1 :].as_list()
-    shape = tf.shape(array) if None in tail else None
+    shape: Tensor = tf.shape(array) if None in tail else None
     return tf.reshape(array, [-1, *(size or shape[i - len(tail)] for i, size in enumerate(tail))])
 
 

@@ -1,4 +1,4 @@
-"""The PyTorch backend. Kernels run eagerly: compiling them needs a C++ toolchain."""
+"""The PyTorch backend. Kernels run eagerly: compiling them takes minutes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import torch
 from keras_cc._backend.common import GradientRule, Kernel, Tensor
 
 
+@torch.compiler.disable
 def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     rows = batch.numel()
@@ -31,6 +32,7 @@ class _Identity(torch.autograd.Function):
         return None, None, *ctx.rule(upstream, *ctx.saved_tensors)
 
 
+@torch.compiler.disable
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
     return _Identity.apply(value, rule, *arrays)
 
@@ -46,6 +48,7 @@ def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor)
         )
 
 
+@torch.compiler.disable
 def require(condition: Tensor, message: str) -> None:
     if condition.device.type != "meta" and not condition.all():
         raise ValueError(message)

@@ -92,6 +92,7 @@ class DistillationTrainer(keras.Model):
         if not isinstance(loss, keras.losses.Loss):
             loss = FunctionLoss(loss)
         super().compile(optimizer, loss, *args, **kwargs)
+        self._metrics_updated = False
         self._student_outputs = kind_of_outputs(loss, self.student)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
@@ -165,6 +166,7 @@ class DistillationTrainer(keras.Model):
         self._distillation_loss.update_state(ops.stop_gradient(ops.sum(loss)) * replicas, rows)
         self._agreement.update_state(soft, y_pred, sample_weight)
         super().compute_metrics(x, soft if labels is None else labels, y_pred, sample_weight)
+        self._metrics_updated = True
 
         if self.hard_weight and labels is not None:
             hard = self.loss(one_hot(labels, soft), y_pred, sample_weight)
@@ -177,6 +179,8 @@ class DistillationTrainer(keras.Model):
         return ops.cast(loss, "float32") + sum(penalties) / replicas
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+        if not self._metrics_updated:  # A symbolic build asks for the metrics before the loss.
+            self.compute_loss(x, y, y_pred, sample_weight, training=False)
         return self.get_metrics_result()
 
     # The teacher is a sublayer, so that it is saved and, on JAX, passed as state.

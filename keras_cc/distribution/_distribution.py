@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
 
 from keras_cc import ops
 from keras_cc._backend.common import Tensor
@@ -23,8 +24,6 @@ from keras_cc.distribution._support import (
 )
 from keras_cc.ops._inputs import as_tensor, check_classes
 from keras_cc.ops._likelihood import log_of_probs
-
-tfd = tfp.distributions
 
 
 class ContinuousCategorical(tfd.AutoCompositeTensorDistribution):

@@ -27,7 +27,7 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     Padding rows stay zero. Invalid rows become NaN.
     """
     total = ops.sum(targets, axis, keepdims=True)
-    valid = (ops.min(targets, axis, keepdims=True) >= 0) & (total < math.inf)
+    valid = (ops.min(targets, axis, keepdims=True, initial=0.0) >= 0) & (total < math.inf)
     padding = valid & (total == 0)
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
     return targets * (1 / total), padding, valid
@@ -82,7 +82,8 @@ def _rule(
         return [through_targets, covariance_product(logits, upstream)]
 
     absent, upstream = logits == -math.inf, upstream[..., None]
-    gap = ops.where(absent, 0.0, ops.stop_gradient(ops.max(logits, -1, keepdims=True)) - logits)
+    top = ops.stop_gradient(ops.max(logits, -1, keepdims=True, initial=-math.inf))
+    gap = ops.where(absent, 0.0, top - logits)
     through_targets = ops.where(absent, 0.0, _through_normalization(targets, gap))
     residual = _backend.with_gradient(residual, residual_rule, targets, logits)
     return [(1 - smoothing) * upstream * through_targets, upstream * residual, None]

@@ -31,10 +31,10 @@ def column(values: NDArray[Any], like: Tensor) -> Tensor:
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
     """`table.T @ values` for `[n, rows]` values.
 
-    Unrolling makes one fused loop, but larger tables take too long to compile that way.
+    Accelerators round a float32 matrix product, so that one is unrolled into a fused loop.
     """
-    if len(table) > 16:
-        return ops.sum(ops.expand_dims(values, 1) * column(table, values), 0)
+    if keras.backend.standardize_dtype(values.dtype) == "float64":
+        return ops.matmul(ops.convert_to_tensor(table.T.copy(), "float64"), values)
     terms = zip(ops.unstack(values, len(table)), table, strict=True)
     return functools.reduce(operator.add, (row * column(c, values) for row, c in terms))
 
@@ -51,7 +51,10 @@ def evaluate(rule: Rule, coefficients: Tensor, r: Tensor, sigma: Tensor) -> Tens
 
 def moment_table(rule: Rule, table: NDArray[Any]) -> NDArray[Any]:
     """Converts coefficients from the rule's basis to that of `class_moments`."""
-    return functools.reduce(np.kron, [np.array([[1, 1], [-1, 1]]) / 4] * rule.levels) @ table
+    change: NDArray[Any] = np.ones((1, 1))
+    for _ in range(rule.levels):
+        change = np.kron(change, np.array([[1, 1], [-1, 1]]) / 4)
+    return change @ table
 
 
 def class_moments(rule: Rule, r: Tensor, sigma: Tensor, vector: Tensor | None, axis: int) -> Tensor:

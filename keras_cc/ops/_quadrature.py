@@ -3,8 +3,7 @@
     Z = (1 / 2 pi i) * integral of exp(s) / prod(s - logits) ds
 
 docs/numerics.md derives the formulas and defines the symbols. Complex numbers
-are pairs of real tensors, and sums of products are not matrix multiplications,
-which accelerators round to fewer digits.
+are pairs of real tensors.
 """
 
 import functools

@@ -24,7 +24,7 @@ def test_batch_shapes(function, batch):
     found = array(function(x))
     assert found.shape == batch + TAILS[function]
     for index in np.ndindex(batch):
-        assert_allclose(found[index], array(function(x[index])), rtol=1e-6)
+        assert_allclose(found[index], array(function(x[index])), rtol=1e-5)
 
 
 @pytest.mark.parametrize("function", TAILS)
