@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import functools
 import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ def peak_megabytes(function: Callable[[], Any]) -> float:
     peaks = []
     try:
         for _ in range(5):
+            time.sleep(0.02)  # The last call's buffers are freed by other threads.
             ctypes.CDLL("libc.so.6").malloc_trim(0)
             Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
             before = read("VmRSS")
@@ -35,7 +37,7 @@ def peak_megabytes(function: Callable[[], Any]) -> float:
             peaks.append(read("VmHWM") - before)
     except OSError:
         return float("nan")
-    return sorted(peaks)[2]
+    return max(peaks)  # A call that reuses resident pages reads low.
 
 
 def measure(rows: int, size: int, xla: bool, seconds: float, names: list[str]) -> pd.DataFrame:

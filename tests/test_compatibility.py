@@ -14,6 +14,7 @@ FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.core
 def test_saved_models(folder, tmp_path):
     record = json.loads((folder / "expected.json").read_text())
     x, y = np.float32(record["x"]), np.float32(record["y"])
@@ -56,6 +57,7 @@ def test_importing_the_package_is_enough_and_leaves_tfp_out():
 
 
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="is about the other backends")
+@pytest.mark.core
 def test_what_needs_tensorflow_says_so():
     for use in (
         lambda: keras_cc.ContinuousCategorical,

@@ -26,6 +26,7 @@ def assert_close(found, expected):
     assert_allclose(array(found), expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.core
 def test_value_and_gradient():
     assert_close(cc_loss(SHARES, LOGITS), EXPECTED)
     found = grad(lambda x: cc_loss(SHARES, x))(tensor(LOGITS))
@@ -71,6 +72,7 @@ def test_images_and_axis():
     assert_close(found, EXPECTED.reshape(1, 2, 2))
 
 
+@pytest.mark.core
 def test_masks_and_class_weights_in_a_model():
     model = keras.Sequential([keras.Input((4, 3)), keras.layers.Masking()])
     model.compile(loss=CCLoss())
@@ -85,6 +87,7 @@ def test_masks_and_class_weights_in_a_model():
     assert_allclose(history.history["loss"], (EXPECTED * [1, 3, 2, 2]).mean(), rtol=1e-5)
 
 
+@pytest.mark.core
 def test_padding_rows_and_absent_classes():
     y = np.float32([[0, 0, 0], [0, 0, 0], [1, 0, 3]])
     x = np.float32([[1, 2, 3], [-np.inf] * 3, [2, -np.inf, 0]])
@@ -117,12 +120,14 @@ def test_a_softmax_that_underflows_marks_no_class_as_absent():
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+@pytest.mark.core
 def test_half_precision_is_computed_in_float32(dtype):
     found = array(CCLoss(dtype=dtype)(SHARES, keras.ops.cast(tensor(LOGITS), dtype)))
     assert found.dtype == "float32"
     assert_allclose(found, EXPECTED.mean(), rtol=1e-5)
 
 
+@pytest.mark.core
 def test_float64_is_never_rounded_silently():
     if HAS_FLOAT64:
         for loss in CCLoss(), CCLoss(dtype="float64"):
@@ -164,6 +169,7 @@ def test_shape_errors(true, pred, message):
         ([1, 1e-9, 1], "absent class"),
     ],
 )
+@pytest.mark.core
 def test_bad_targets_never_give_a_plausible_number(row, message):
     y, x = np.float32([row]), np.float32([[0, -np.inf, 1]])
     with pytest.raises(ValueError, match=message):

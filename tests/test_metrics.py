@@ -17,6 +17,7 @@ each_metric = pytest.mark.parametrize("metric", FORMULAS)
 
 
 @each_metric
+@pytest.mark.core
 def test_batches_accumulate_with_weights_and_without_padding(metric):
     found = metric()
     found.update_state(COUNTS[:1], LOGITS[:1])

@@ -19,7 +19,7 @@ from keras_cc._backend.common import Tensor
 from keras_cc.ops._rule import Rule
 
 # Longer rows are summed in pieces that stay in the cache.
-_BLOCK = 2**15
+_BLOCK = 2**13
 
 
 def column(values: NDArray[Any], like: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ def distiller_for(loss):
     return distiller
 
 
+@pytest.mark.core
 def test_it_trains_keras_distiller_on_the_likelihood():
     loss = keras.saving.serialize_keras_object(CCDistillation(2.0))
     distiller = distiller_for(keras.saving.deserialize_keras_object(loss))

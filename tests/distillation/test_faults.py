@@ -2,6 +2,7 @@ import signal
 
 import keras
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from keras_cc import CCLoss, DistillationTrainer
@@ -42,6 +43,7 @@ def test_a_killed_fit_resumes(tmp_path):
     assert_same_weights(resumed, whole)
 
 
+@pytest.mark.core
 def test_a_saved_trainer_resumes_with_its_optimizer(tmp_path):
     trainer = fresh()
     fit(trainer, 2)

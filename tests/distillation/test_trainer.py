@@ -22,6 +22,7 @@ def logs_of(trainer, *data, **arguments):
     return trainer.evaluate(*data, verbose=0, return_dict=True, **arguments)
 
 
+@pytest.mark.core
 def test_it_trains_the_student_and_leaves_the_teacher():
     trainer = trainer_for()
     before = trainer.teacher.get_weights()
@@ -36,6 +37,7 @@ def test_it_trains_the_student_and_leaves_the_teacher():
     )
 
 
+@pytest.mark.core
 def test_a_step_equals_a_step_on_the_soft_targets():
     trainer = trainer_for(student=models.student(kernel_regularizer="l2"), temperature=3.0)
     plain = keras.models.clone_model(trainer.student)
@@ -61,6 +63,7 @@ def test_hard_labels_and_logs(labels):
     assert logs_of(trainer, X, labels) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.core
 def test_without_labels_metrics_compare_with_the_teacher():
     trainer = trainer_for(compile={"metrics": [metrics.MeanAbsoluteError()]})
     errors = trainer.export_student().predict(X, verbose=0) - models.soft(trainer.teacher)

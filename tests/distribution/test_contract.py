@@ -13,6 +13,7 @@ X = np.float32([0.2, 0.0, 0.8])
 SEED = (5, 6)
 
 
+@pytest.mark.core
 def test_shapes_slices_and_copies():
     dist = ContinuousCategorical(LOGITS, sampler="ordered")
     assert (dist.batch_shape, dist.event_shape) == ([2, 4], [3])

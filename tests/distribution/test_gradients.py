@@ -51,6 +51,7 @@ def test_a_nonlinear_statistic(dtype, size, count):
     assert_unbiased(gradients, expected.numpy(), dist.stddev().numpy())
 
 
+@pytest.mark.core
 def test_two_classes_match_the_inverse_cdf_draw_by_draw():
     eta = tf.constant([-30.0, -1.0, 0.5, 8.0], tf.float64)
 

@@ -46,6 +46,7 @@ def test_a_class_that_is_always_zero_starts_at_the_floor(link):
 
 
 @each_link
+@pytest.mark.core
 def test_absent_classes_and_padding_train(link):
     present = np.random.default_rng(1).random((64, 3)) < 0.6
     assert not present.any(1).all()

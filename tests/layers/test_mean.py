@@ -11,6 +11,7 @@ from tests.test_losses import LOGITS
 MEANS = [oracle.mean(row) for row in LOGITS]
 
 
+@pytest.mark.core
 def test_logits_and_probabilities():
     assert_allclose(array(CCMean()(LOGITS)), MEANS, rtol=1e-5)
     probs = np.exp(LOGITS[:2])
@@ -30,6 +31,7 @@ def test_masks_pass_through():
     assert_allclose(found[0], np.mean(MEANS[1:], 0), rtol=1e-5)
 
 
+@pytest.mark.core
 def test_float64_is_kept_or_refused():
     if HAS_FLOAT64:
         assert_allclose(array(CCMean()(LOGITS.astype(float))), MEANS, rtol=1e-10)

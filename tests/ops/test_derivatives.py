@@ -11,6 +11,7 @@ TOLERANCE = {"float32": 3e-5, "float64": 1e-9}
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.core
 def test_first_and_second_derivatives_are_the_moments(dtype):
     rows = oracle.cases(5)
     gradient = grad(ops.log_normalizer)
@@ -71,6 +72,7 @@ def test_second_derivative_of_the_inverse():
 
 
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+@pytest.mark.core
 def test_jax_forward_mode_and_vmap():
     import jax
 

@@ -44,6 +44,7 @@ def test_coarse_inputs_are_computed_in_float32(dtype):
     assert_allclose(found, oracle.mean([0, -2, 8]), rtol=1e-5)
 
 
+@pytest.mark.core
 def test_float64_is_kept_or_refused():
     if HAS_FLOAT64:
         assert array(ops.mean(np.zeros(3))).dtype == "float64"

@@ -41,6 +41,7 @@ def test_reference_cases(dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("size", [100, 70_001])
+@pytest.mark.core
 def test_evenly_spaced_logits(size, dtype):
     steps = np.array([0.0, 2.0**-10, 1.0, 64.0])
     per_step = np.array([0.0] + [math.log(math.expm1(h) / h) for h in steps[1:]])
