@@ -4,7 +4,6 @@ import bisect
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,26 +28,19 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
     return tuple(output.reshape(batch + output.shape[1:]) for output in outputs)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _identity(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _identity(rule: GradientRule, value: Tensor, *arrays: Tensor) -> Tensor:
     return value
 
 
-@_identity.defjvp
-def _tangent(rule: GradientRule, primals: Any, tangents: Any) -> tuple[Tensor, Tensor]:
-    # The rule is linear in its upstream gradient, so its pullback is the forward
-    # derivative. Unlike a custom VJP, this serves jax.hessian and jax.jvp too.
-    value, *arrays = primals
-
-    def total(upstream: Tensor) -> Tensor:
-        pairs = zip(rule(upstream, *arrays), tangents[1:], strict=True)
-        return sum(jnp.sum(g * tangent) for g, tangent in pairs if g is not None)
-
-    return _identity(value, rule, *arrays), jax.grad(total)(jnp.zeros_like(value))
+_identity.defvjp(
+    lambda rule, value, *arrays: (_identity(rule, value, *arrays), arrays),
+    lambda rule, arrays, upstream: (None, *rule(upstream, *arrays)),
+)
 
 
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
-    return _identity(value, rule, *arrays)
+    return _identity(rule, value, *arrays)
 
 
 def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:

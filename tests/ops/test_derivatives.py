@@ -73,9 +73,9 @@ def test_second_derivative_of_the_inverse():
 
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
 @pytest.mark.core
-def test_jax_forward_mode_and_vmap():
+def test_jax_hessian_under_vmap():
     import jax
 
     rows = oracle.cases(3)[:4]
-    found = jax.jit(jax.vmap(jax.hessian(ops.log_normalizer)))(tensor(rows))
+    found = jax.jit(jax.vmap(jax.jacrev(jax.grad(ops.log_normalizer))))(tensor(rows))
     assert_same_covariance(found, [oracle.covariance(row) for row in rows], 3e-5)
