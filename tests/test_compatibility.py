@@ -1,11 +1,14 @@
 """Files saved by every release and every backend open here, and give the same numbers."""
 
+import importlib.util
 import json
+import zipfile
 
 import keras
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from packaging.version import Version
 
 import keras_cc
 from tests.helpers import BACKEND, ROOT, python, tensorflow_only
@@ -18,16 +21,22 @@ FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
 def test_saved_models(folder, tmp_path):
     record = json.loads((folder / "expected.json").read_text())
     x, y = np.float32(record["x"]), np.float32(record["y"])
+    with zipfile.ZipFile(folder / "trainer.keras") as archive:
+        saved_by = json.loads(archive.read("metadata.json"))["keras_version"]
+    if Version(saved_by) > Version(keras.__version__):
+        pytest.skip(f"Keras does not open files from the later version {saved_by}")
+    # Keras imports torch to restore an optimizer that was saved on that backend.
+    compiled = "torch" not in folder.name or importlib.util.find_spec("torch") is not None
     for name, expected in record["outputs"].items():
         if name == "sample" and BACKEND != "tensorflow":
             continue
-        model = keras.saving.load_model(folder / f"{name}.keras")
+        model = keras.saving.load_model(folder / f"{name}.keras", compile=compiled)
         model.save(tmp_path / "again.keras")
         model = keras.saving.load_model(tmp_path / "again.keras")
         if BACKEND == "torch":
             model.jit_compile = False  # A file from JAX asks for it, and it needs a C++ compiler.
         assert_allclose(model.predict(x, verbose=0), expected, rtol=1e-5, atol=1e-5)
-        if name in record["logs"]:
+        if compiled and name in record["logs"]:
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
             assert logs == pytest.approx(record["logs"][name], rel=1e-5)
