@@ -14,6 +14,7 @@ import keras_cc
 from tests.helpers import BACKEND, ROOT, python, tensorflow_only
 
 FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
+OLDEST = ROOT / "tests/fixtures/0.1.0-tensorflow"
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -60,7 +61,7 @@ def test_saved_tf_keras_models():
 
 def test_importing_the_package_is_enough_and_leaves_tfp_out():
     code = "import sys, keras, keras_cc; keras.saving.load_model(sys.argv[1]); print(*sys.modules)"
-    modules = python("-c", code, FOLDERS[0] / "trainer.keras").stdout.split()
+    modules = python("-c", code, OLDEST / "trainer.keras").stdout.split()
     assert "keras_cc" in modules
     assert "tensorflow_probability" not in modules
 
