@@ -11,6 +11,7 @@ from keras_cc import _backend
 from keras_cc._backend.common import Tensor
 from keras_cc._backend.tensorflow import padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope
+from keras_cc.distribution._support import usable_rows
 
 # The loop spends a credit of proposals, and gives up when none is left. Each draw
 # earns some back, up to the opening credit, so the loop is bounded and a hopeless
@@ -86,7 +87,7 @@ def _rejection(
     slot = tf.range(size)
     lane = tf.range(tf.maximum(size // 4, _ROUND_ENTRIES // width + 1))
     rows = tf.maximum(rows, 1)
-    valid = tf.reduce_all(logits < math.inf, -1) & tf.reduce_any(logits > -math.inf, -1)
+    valid = usable_rows(logits)
     opening = tf.maximum(
         tf.cast(tf.maximum(_OPENING_ENTRIES // width, _OPENING_AT_LEAST), tf.float32),
         _OPENING_PER_DRAW * tf.cast(size, tf.float32),

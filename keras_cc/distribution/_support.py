@@ -12,15 +12,19 @@ from keras_cc._backend.common import Tensor
 tfb = tfp.bijectors
 
 
+def usable_rows(logits: Tensor) -> Tensor:
+    """Whether each row has a finite logit, and no NaN or +inf."""
+    return tf.reduce_all(logits < math.inf, -1) & tf.reduce_any(logits > -math.inf, -1)
+
+
 def parameter_assertions(value: Tensor, is_logits: bool) -> list[Any]:
     wide = tf.debugging.assert_greater(
         tf.shape(value)[-1], 1, message="The distribution needs K >= 2 classes."
     )
     if not is_logits:
         return [wide, *_simplex_assertions(value, "`probs`")]
-    usable = tf.reduce_all(value < math.inf, -1) & tf.reduce_any(value > -math.inf, -1)
     message = "Each row of `logits` needs a finite entry, and no NaN or +inf."
-    return [wide, tf.debugging.assert_equal(usable, True, message=message)]
+    return [wide, tf.debugging.assert_equal(usable_rows(value), True, message=message)]
 
 
 def sample_assertions(x: Tensor) -> list[Any]:
