@@ -3,7 +3,7 @@
     python tools/derive_rules.py
 
 A Nelder-Mead search minimises the worst relative error of the integrals over
-rows with two groups of tied classes, with rounding noise on the moments and the
+rows with two groups of tied classes, with rounding noise on the sums and the
 saddle off by its full tolerance. The reference is a dense rule without fits.
 The result is then checked on random rows that the search never saw.
 """
@@ -19,14 +19,25 @@ from scipy.optimize import minimize
 from keras_cc.ops._rule import SADDLE_TOLERANCE, Rule, exponent
 
 Array = NDArray[Any]
-DENSE = Rule(0, 200, 4.0, 0.5, 0.019, 0.5, 0.0, 0.0)
 PROBES = np.array([1e-4, 0.03, 0.1, 0.3, 0.6, 1.0])
 # name: (starting point, rounding error, highest power of the pole)
 SEARCHES = {
-    "SINGLE": (Rule(4, 14, 3.29, 0.49, 0.2, 0.4, 5.5, 0.03), 6e-8, 1),
-    "SINGLE_SECOND_ORDER": (Rule(5, 20, 3.5, 0.5, 0.15, 0.5, 5.0, 0.1), 6e-8, 2),
-    "DOUBLE": (Rule(5, 32, 5.0, 0.55, 0.1, 1.0, 7.0, 0.01), 1e-16, 2),
+    "SINGLE": (Rule(14, 4, 12, 1e-7, 3.33, 0.495, 0.2, 0.43, 5.2, 0.04, -0.13, 1.1, 0.28), 6e-8, 1),
+    "SINGLE_SECOND_ORDER": (
+        Rule(20, 5, 18, 1e-7, 3.96, 0.575, 0.142, 0.8, 0.85, 0.03, -0.5, 0.5, 0.27),
+        6e-8,
+        2,
+    ),
+    "DOUBLE": (
+        Rule(32, 5, 36, 2e-16, 5.34, 0.508, 0.094, 0.81, 8.1, 0.027, -0.45, 0.45, 0.21),
+        1e-16,
+        2,
+    ),
 }
+FIXED = 4  # The search leaves this many of a rule's leading fields as they are.
+DENSE = dataclasses.replace(
+    SEARCHES["DOUBLE"][0], num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5
+)
 
 
 class Rows(NamedTuple):
@@ -62,11 +73,11 @@ def reference(rows: Rows, order: int) -> Array:
 
 
 def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: int) -> float:
-    moments = np.einsum("rk,rkm->rm", rows.mass, rule.basis(rows.a))
-    moments += rounding * np.random.default_rng(0).standard_normal(moments.shape)
-    tables, basis = rule.tables, rule.basis(rows.probes)
+    sums = np.einsum("rk,rkm->rm", rows.mass, rule.fractions(rows.a))
+    sums *= 1 + rounding * np.random.default_rng(0).standard_normal(sums.shape)
+    tables, basis = rule.tables, rule.polynomials(rows.probes)
     poles = [basis @ table for table in (tables.pole, tables.double_pole)[:order]]
-    found = integrals(rule, rows, moments @ tables.exponent, poles)
+    found = integrals(rule, rows, sums @ tables.exponent, poles)
     return float(np.nan_to_num(np.abs(found / exact - 1).max(), nan=np.inf))
 
 
@@ -74,15 +85,15 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
     exact = reference(rows, order)
 
     def rule_at(point: Array) -> Rule:
-        return Rule(start.levels, start.num_nodes, *(float(f"{p:.5g}") for p in np.abs(point)))
+        return Rule(*dataclasses.astuple(start)[:FIXED], *(float(f"{p:.5g}") for p in point))
 
-    point = np.array(dataclasses.astuple(start)[2:])
+    point = np.array(dataclasses.astuple(start)[FIXED:])
     for _ in range(3):
         point = minimize(
             lambda p: np.log(worst_error(rule_at(p), rows, exact, rounding, order)),
             point,
             method="Nelder-Mead",
-            options={"maxfev": 400, "adaptive": True},
+            options={"maxfev": 600, "adaptive": True},
         ).x
     return rule_at(point)
 

@@ -53,7 +53,9 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
     rows, width = flat[0].shape
     if rows is None:
         rows = tf.shape(flat[0])[0]
-    padding = padded_rows(rows, width) - rows
+    # A graph with fixed shapes is traced anew for each of them anyway.
+    fixed = not tf.executing_eagerly() and isinstance(rows, int) and rows > 0
+    padding = 0 if fixed else padded_rows(rows, width) - rows
     padded = tf.is_tensor(padding) or padding > 0
     if padded:
         flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]

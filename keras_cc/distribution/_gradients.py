@@ -9,7 +9,7 @@ from keras_cc._backend.common import Tensor
 from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms
 from keras_cc.distribution._rejection import draw
 from keras_cc.distribution._select import where
-from keras_cc.ops._quadrature import Quadrature
+from keras_cc.ops._quadrature import first_order
 
 _MAX_CLASSES = 2048
 _TOO_WIDE = (
@@ -84,8 +84,8 @@ def _implicit_kernel(logits: Tensor, points: Tensor, upstream: Tensor) -> tuple[
 
         this, mass = after - 1, at(masses, after)
         skipped = at(absent, this) | (this < 0)
-        rows = Quadrature(where(absent | (index < this), -math.inf, mass * logits), order=1)
-        mean = rows.flip(rows.mean())
+        rows = first_order(where(absent | (index < this), -math.inf, mass * logits))
+        mean = rows.outer(rows.mean())
         # The recurrence of divided differences gives the mean without `this` class.
         rest = where(index > this, 1 + mass * (logits - at(logits, this)) * mean, 0.0)
         hazard = tf.reduce_sum(rest, -1, keepdims=True)

@@ -87,10 +87,10 @@ def standardized_moments(logits: Tensor) -> tuple[Tensor, Tensor]:
 def _standardized_kernel(logits: Tensor) -> tuple[Tensor]:
     # At each node w, a share has the cumulants of an exponential of scale r / (1 + a w).
     rows = Quadrature(logits, order=2)
-    r, a = rows.flip(rows.r)[..., None], rows.flip(rows.a)[..., None]
+    r, a = rows.outer(rows.r)[..., None], rows.outer(rows.a)[..., None]
     weights = tf.transpose(tf.complex(*rows.weights))[:, None]
     # A dominant share is 1 minus the others, whose cumulants add and do not cancel.
-    dominant = rows.flip(rows.dominant)[..., None] > 0
+    dominant = rows.outer(rows.dominant)[..., None] > 0
     others = where(dominant, 0.0, r)
     unit = tf.stop_gradient(tf.reduce_max(others, 1, keepdims=True))
     pole = 1 / (1 + tf.cast(a, tf.complex128) * rows.rule.contour[0])

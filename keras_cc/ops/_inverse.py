@@ -63,10 +63,10 @@ def logits_from_eta(eta: Tensor) -> Tensor:
 
 
 def _inverse_kernel(shares: Tensor) -> tuple[Tensor]:
-    # The mean is r * factor with r = 1 / (s - logit), and the factor barely moves.
+    # The mean is r * factor with r = 1 / (s - logit). At the saddle, the factor barely moves.
     def step(_: Tensor, logits: Tensor) -> Tensor:
         rows = Quadrature(logits, order=1)
-        return ops.where(shares == 0, -math.inf, -rows.flip(rows.mean_factor()) / shares)
+        return ops.where(shares == 0, -math.inf, -rows.outer(rows.mean_factor()) / shares)
 
     logits = ops.fori_loop(0, _STEPS[str(dtype_of(shares))], step, -1 / ops.abs(shares))
     return (logits - ops.max(logits, -1, keepdims=True),)
@@ -96,11 +96,11 @@ def _solve_rule(upstream: Tensor, logits: Tensor, vector: Tensor) -> list[Tensor
 def _solve_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
     # Up to constants, the covariance is close to diag(mean^2).
     rows = Quadrature(logits, order=2)
-    vector, scale = rows.flip(vector), rows.mean() ** 2
+    vector, scale = rows.inner(vector), rows.mean() ** 2
     rows.covariance_product(vector)  # Caches its terms outside the loop.
 
     def step(_: Tensor, x: Tensor) -> Tensor:
         return x + ops.where(scale == 0, 0.0, (vector - rows.covariance_product(x)) / scale)
 
     steps = _STEPS[rows.dtype]
-    return (rows.flip(ops.fori_loop(0, steps, step, ops.zeros_like(vector))),)
+    return (rows.outer(ops.fori_loop(0, steps, step, ops.zeros_like(vector))),)

@@ -8,7 +8,8 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend.common import Kernel, Tensor
 from keras_cc.ops._moments import covariance_product
-from keras_cc.ops._quadrature import Quadrature
+from keras_cc.ops._quadrature import first_order
+from keras_cc.ops._sums import class_sum
 
 BAD_TARGET = (
     "The targets contain a negative, infinite or NaN value. They must be shares, counts or "
@@ -26,9 +27,8 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
 
     Padding rows stay zero. Invalid rows become NaN.
     """
-    total = ops.sum(targets, axis, keepdims=True)
-    valid = (ops.min(targets, axis, keepdims=True, initial=0.0) >= 0) & (total < math.inf)
-    padding = valid & (total == 0)
+    total = class_sum(lambda x: ops.where(x < 0, math.nan, x), targets, axis=axis)
+    valid, padding = total < math.inf, total == 0
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
     return targets * (1 / total), padding, valid
 
@@ -58,14 +58,17 @@ def _smoothed(shares: Tensor, logits: Tensor, smoothing: float, axis: int) -> Te
 @functools.lru_cache(maxsize=64)
 def _kernel(smoothing: float) -> Kernel:
     def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
-        rows = Quadrature(logits, order=1)
-        shares, padding, valid = normalize_targets(rows.flip(targets), rows.axis)
-        shares = _smoothed(shares, rows.flip(logits), smoothing, rows.axis)
+        rows = first_order(logits)
+        targets = rows.inner(targets)
+        if rows.axis != -1:  # XLA stores a quotient, and so transposes once and not for each use.
+            targets = targets / ops.where(targets < 0, math.nan, ops.ones_like(targets))
+        shares, padding, valid = normalize_targets(targets, rows.axis)
+        shares = _smoothed(shares, rows.logits, smoothing, rows.axis)
         loss = rows.shifted_log_normalizer(shares)
         impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
         loss = ops.where(padding, 0.0, loss)
         residual = ops.where(impossible, math.nan, rows.mean() - shares)
-        residual = rows.flip(ops.where(padding, 0.0, residual))
+        residual = rows.outer(ops.where(padding, 0.0, residual))
         loss, valid, possible = (ops.reshape(row, (-1,)) for row in (loss, valid, ~impossible))
         return loss, residual, valid, possible
 

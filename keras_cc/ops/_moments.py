@@ -6,7 +6,7 @@ from keras_cc import _backend
 from keras_cc._backend.common import Tensor
 from keras_cc.ops._derivatives import differentiable
 from keras_cc.ops._inputs import as_rows, check_pair_count
-from keras_cc.ops._quadrature import Quadrature
+from keras_cc.ops._quadrature import Quadrature, first_order
 from keras_cc.ops._symbolic import symbolic
 
 _MAX_COVARIANCE_ENTRIES = 2**28
@@ -113,23 +113,23 @@ def _mean_rule(upstream: Tensor, logits: Tensor) -> list[Tensor]:
 
 
 def _log_normalizer_kernel(logits: Tensor) -> tuple[Tensor, Tensor]:
-    rows = Quadrature(logits, order=1)
-    return ops.reshape(rows.top + rows.shifted_log_normalizer(), (-1,)), rows.flip(rows.mean())
+    rows = first_order(logits)
+    return ops.reshape(rows.top + rows.shifted_log_normalizer(), (-1,)), rows.outer(rows.mean())
 
 
 def _mean_kernel(logits: Tensor) -> tuple[Tensor]:
-    rows = Quadrature(logits, order=1)
-    return (rows.flip(rows.mean()),)
+    rows = first_order(logits)
+    return (rows.outer(rows.mean()),)
 
 
 def _variance_kernel(logits: Tensor) -> tuple[Tensor]:
     rows = Quadrature(logits, order=2)
-    return (rows.flip(rows.variance()),)
+    return (rows.outer(rows.variance()),)
 
 
 def _covariance_product_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
     rows = Quadrature(logits, order=2)
-    return (rows.flip(rows.covariance_product(rows.flip(vector))),)
+    return (rows.outer(rows.covariance_product(rows.inner(vector))),)
 
 
 def _covariance_kernel(logits: Tensor) -> tuple[Tensor]:

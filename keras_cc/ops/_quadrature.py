@@ -1,10 +1,4 @@
-"""The normalizer and its derivatives as integrals along one fixed contour.
-
-    Z = (1 / 2 pi i) * integral of exp(s) / prod(s - logits) ds
-
-docs/numerics.md derives the formulas and defines the symbols. Complex numbers
-are pairs of real tensors.
-"""
+"""The normalizer and its derivatives at any K, along one standardised contour."""
 
 import functools
 import math
@@ -16,71 +10,57 @@ from keras import ops
 from numpy.typing import NDArray
 
 from keras_cc._backend.common import Tensor
-from keras_cc.ops._polynomials import class_moments, column, contract, evaluate, moment_table
+from keras_cc.ops._direct import MAX_CLASSES, Direct
+from keras_cc.ops._polynomials import column, contract, evaluate, fraction_sums
+from keras_cc.ops._rows import Complex, Rows
 from keras_cc.ops._rule import rule_for
-from keras_cc.ops._saddle import excess_of, find_saddle
+from keras_cc.ops._saddle import find_saddle
 
-Complex = tuple[Tensor, Tensor]
-
-# Up to this many classes, rows go on the last axis, where they fill vector lanes.
-_NARROW = 16
 # A class with more than this share of sum(a^2) is pinned down by the others.
 _DOMINANT = 0.6
 
 
-class Quadrature:
-    """The integrals for `[rows, K]` logits, with moments up to `order`.
+def first_order(logits: Tensor) -> Rows:
+    """The cheapest way to log Z and the mean of `[rows, K]` logits."""
+    few = (logits.shape[-1] or math.inf) <= MAX_CLASSES
+    if few and keras.backend.standardize_dtype(logits.dtype) == "float32":
+        return Direct(logits)
+    return Quadrature(logits, order=1)
 
-    Inside, a per-class tensor has classes on `axis`, a per-row tensor has size 1
-    there, and a per-node tensor is `[nodes, rows]`.
-    """
+
+class Quadrature(Rows):
+    """The integrals with moments up to `order`. Only order 2 can be differentiated."""
 
     def __init__(self, logits: Tensor, order: int) -> None:
-        self.dtype = keras.backend.standardize_dtype(logits.dtype)
+        super().__init__(logits)
         self.rule = rule_for(self.dtype, order)
-        self.axis = -2 if (logits.shape[-1] or math.inf) <= _NARROW else -1
-        logits = self.flip(logits)
-        self.top = ops.stop_gradient(ops.max(logits, self.axis, keepdims=True))
-        self.gap = self.top - logits
-        self.saddle, excess, self.sigma = find_saddle(logits, self.top, self.axis)
-        self.r = 1 / (self.saddle + self.gap)
-        if order > 1:  # These kernels are differentiated; the search is not.
-            excess = excess_of(self.r, self.axis)
+        self.shift, excess, self.sigma = find_saddle(self.logits, self.top, self.axis)
+        self.r = 1 / (self.shift + self.gap)
+        self.a = self.r / self.sigma
+        mass = ops.ones_like(excess)
+        if order > 1:  # The search has no gradient, so its sums get theirs here.
+            excess, mass = (
+                value + self.total(terms - ops.stop_gradient(terms))
+                for value, terms in ((excess, self.r), (mass, self.a * self.a))
+            )
 
         nodes, weights = self.rule.contour
-        real, imag = self._class_sum(self.rule.tables.exponent)
-        offset = ops.squeeze(excess / self.sigma, self.axis)
-        log_weights = np.log(weights)
-        real = real + column(log_weights.real, real) - offset * column(nodes.real, real)
-        imag = imag + column(log_weights.imag, imag) - offset * column(nodes.imag, imag)
-        size = ops.exp(real)
-        real, imag = (size * part for part in _cos_sin(imag, self.dtype))
-        self.integral = ops.sum(real, 0)
-        self.weights = real / self.integral, imag / self.integral
-
-    def flip(self, values: Tensor) -> Tensor:
-        """Converts per-class values between `[rows, K]` and the inner layout."""
-        return ops.transpose(values) if self.axis == -2 else values
-
-    def total(self, values: Tensor) -> Tensor:
-        """The sum over classes."""
-        return ops.sum(values, self.axis, keepdims=True)
-
-    def shifted_log_normalizer(self, shares: Tensor | None = None) -> Tensor:
-        """`log Z - max(logits)`; given shares, `log Z - shares . logits`."""
-        terms, absent = -ops.log(self.saddle + self.gap), 0.0
-        if shares is not None:
-            terms, absent = terms + shares * self.gap, ops.where(shares > 0, math.inf, shares)
-        total = self.total(ops.where(self.gap == math.inf, absent, terms))
-        return self.saddle + total + ops.log(ops.expand_dims(self.integral, self.axis) / self.sigma)
+        sums = self._fraction_sums(None)
+        sums = [self._per_row(mass), *ops.unstack(sums), self._per_row(excess / self.sigma)]
+        # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
+        # its imaginary ones, which are the real parts of the integrand over i.
+        table = np.tile(np.vstack([self.rule.tables.exponent, -nodes]), 2)
+        logs = np.log(np.append(weights, weights / 1j))
+        size = ops.exp(contract(sums, table.real) + column(logs.real, logits))
+        self._terms = size * _cos(
+            contract(sums, table.imag) + column(logs.imag, logits), self.dtype
+        )
+        self._sum = ops.sum(self._terms[: len(nodes)], 0)
+        self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
 
     def mean_factor(self) -> Tensor:
-        """`mean / r`, which is of order one."""
-        return self._expect(self.weights, self.rule.tables.pole)
-
-    def mean(self) -> Tensor:
-        mean = self.r * self.mean_factor()
-        return mean / self.total(mean)
+        table = _parts(self.rule.tables.pole.conj()).T
+        return self._evaluate(contract(ops.unstack(self._terms), table) / self._sum)
 
     def covariance_product(self, vector: Tensor) -> Tensor:
         """The covariance times `vector`, in time linear in K."""
@@ -90,7 +70,7 @@ class Quadrature:
         # class leaves only terms that do not cancel.
         pivot = ops.where(self.total(self.dominant) > 0, self.dominant, mass)
         vector = vector - self.total(pivot * vector)
-        real, imag = self._centred(self._class_sum(self.rule.tables.slope, vector))
+        real, imag = self._centred(self._summed_slope(vector))
         coupling = self._expect(self._weighted((real, imag)), self.rule.tables.slope)
         product = self.r * self.r * (coupling + vector * self._double_pole)
         product = product * (1 - self.dominant)
@@ -106,7 +86,7 @@ class Quadrature:
         nodes = self.rule.contour[0]
         # The slope 1 / (1 / w + a) of each class at each node: [K, nodes, rows].
         a, scale = (
-            ops.transpose(self.flip(values))[:, None]
+            ops.transpose(self.outer(values))[:, None]
             for values in (self.a, self.r * self.a * (1 - self.dominant))
         )
         real, imag = column((1 / nodes).real, a) + a, column((1 / nodes).imag, a)
@@ -121,16 +101,18 @@ class Quadrature:
 
         matrix = outer(left[0], right[0]) - outer(left[1], right[1])
         index = ops.arange(ops.shape(matrix)[-1])
-        diagonal = self.flip(self.r * self.r * self._double_pole * (1 - self.dominant))
+        diagonal = self.outer(self.r * self.r * self._double_pole * (1 - self.dominant))
         matrix += ops.where(index[:, None] == index, diagonal[:, None, :], 0.0)
-        dominant = self.flip(self.dominant)
+        dominant = self.outer(self.dominant)
         matrix -= dominant[:, :, None] * ops.sum(matrix, 1, keepdims=True)
         matrix -= dominant[:, None, :] * ops.sum(matrix, 2, keepdims=True)
         return (matrix + ops.swapaxes(matrix, 1, 2)) / 2
 
     @functools.cached_property
-    def a(self) -> Tensor:
-        return self.r / self.sigma
+    def weights(self) -> Complex:
+        """The integrand at each node, over the integral."""
+        real, imag = ops.split(self._terms / self._sum, 2)
+        return real, imag
 
     @functools.cached_property
     def dominant(self) -> Tensor:
@@ -148,28 +130,44 @@ class Quadrature:
     def _centred(self, values: Complex) -> Complex:
         return values[0] - ops.sum(self._weighted(values)[0], -2, keepdims=True), values[1]
 
-    def _class_sum(self, table: NDArray[Any], vector: Tensor | None = None) -> Complex:
-        """At each node, the sum over classes of `a^2 * vector * tabled function`."""
-        moments = class_moments(self.rule, self.r, self.sigma, vector, self.axis)
-        table = moment_table(self.rule, table)
-        return contract(moments, table.real), contract(moments, table.imag)
+    def _per_row(self, values: Tensor) -> Tensor:
+        return ops.squeeze(values, self.axis)
+
+    def _fraction_sums(self, vector: Tensor | None) -> Tensor:
+        return fraction_sums(self.rule, self.sigma * (self.shift + self.gap), vector, self.axis)
+
+    def _summed_slope(self, vector: Tensor) -> Complex:
+        """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
+        sums = self._fraction_sums(vector)
+        sums = [self._per_row(self.total(self.a * self.a * vector)), *ops.unstack(sums)]
+        real, imag = ops.split(contract(sums, _parts(self.rule.tables.summed_slope)), 2)
+        return real, imag
 
     def _expect(self, weights: Complex, table: NDArray[Any]) -> Tensor:
         """For each class, the real part of the weighted sum over nodes."""
-        coefficients = contract(weights[0], table.T.real) - contract(weights[1], table.T.imag)
-        return evaluate(self.rule, ops.expand_dims(coefficients, self.axis), self.r, self.sigma)
+        terms = [*ops.unstack(weights[0]), *ops.unstack(weights[1])]
+        return self._evaluate(contract(terms, _parts(table.conj()).T))
+
+    def _evaluate(self, coefficients: Tensor) -> Tensor:
+        # The zero makes this pass wait for the first, and so reuse its memory.
+        sigma = self.sigma + 0 * ops.stop_gradient(self.integral)
+        inverse = sigma * (self.shift + self.gap)
+        return evaluate(self.rule, ops.expand_dims(coefficients, self.axis), inverse)
 
 
-def _cos_sin(angle: Tensor, dtype: str) -> Complex:
+def _parts(values: NDArray[Any]) -> NDArray[Any]:
+    """The real parts and then the imaginary ones, along the last axis."""
+    return np.concatenate([values.real, values.imag], -1)
+
+
+def _cos(angle: Tensor, dtype: str) -> Tensor:
     if dtype == "float64":
-        return ops.cos(angle), ops.sin(angle)
+        return ops.cos(angle)
     # XLA calls the C library for each entry on a CPU; a polynomial is vectorised.
     # It is in turns, because TFLite's converter mishandles the tiny coefficients in radians.
     turns = angle * (0.5 / math.pi)
-    turns = turns - ops.round(turns)
-    square = turns * turns
-    terms = [(2 * math.pi) ** n / math.factorial(n) for n in range(20)]
-    cos, sin = terms[18:]
-    for n in range(16, -1, -2):
-        cos, sin = terms[n] - square * cos, terms[n + 1] - square * sin
-    return cos, sin * turns
+    square = ops.square(turns - ops.round(turns))
+    cos, *lower = ((2 * math.pi) ** n / math.factorial(n) for n in range(18, -1, -2))
+    for coefficient in lower:
+        cos = coefficient - square * cos
+    return cos

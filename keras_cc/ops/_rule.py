@@ -1,9 +1,10 @@
-"""The constants of the quadrature: a contour, and polynomial fits along it.
+"""The constants of the quadrature: a contour, and fits along it.
 
-Every integrand is built from sums over classes of a smooth function of one
-number `a` in [0, 1] and one contour node `w`. Each such function is fitted
-here, once, by a polynomial in `a`. A row of any length is then summarised by a
-few polynomial moments. `tools/derive_rules.py` finds the parameters.
+Every integrand is built from smooth functions of one number `a` in [0, 1] for each
+class and one contour node `w`. Each such function is fitted here, once, in two
+bases: fractions where it is summed over classes, and polynomials where it is
+evaluated for each class. A row of any length is then summarised by a few sums.
+`tools/derive_rules.py` finds the parameters.
 """
 
 import dataclasses
@@ -20,30 +21,39 @@ SADDLE_TOLERANCE = 0.1
 class Tables(NamedTuple):
     """Complex coefficients, `[basis function, node]`, of functions of `a`."""
 
-    exponent: NDArray[Any]  # (a w - log(1 + a w)) / a^2
+    exponent: NDArray[Any]  # (a w - log(1 + a w)) / a^2, in fractions
+    summed_slope: NDArray[Any]  # w / (1 + a w), in fractions
+    slope: NDArray[Any]  # The same, and the rest, in polynomials
     pole: NDArray[Any]  # 1 / (1 + a w)
     double_pole: NDArray[Any]  # 1 / (1 + a w)^2
-    slope: NDArray[Any]  # w / (1 + a w)
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """A midpoint rule on half a hyperbola, with a basis of `2**levels` terms.
+    """A midpoint rule on half a hyperbola, with `2**levels` polynomials and some fractions.
 
-    The basis variable is `t = 2 a (1 + bend) / (1 + bend a) - 1`, which spreads
-    out the small `a`, where the functions vary fastest. Basis function `m` is
-    the product of the Chebyshev polynomials `T_(2^j)(t)` over the set bits `j`
-    of `m`. The fits weight their residuals by `a + weight_floor`.
+    The polynomials' variable is `t = 2 a (1 + bend) / (1 + bend a) - 1`, which spreads
+    out the small `a`, where the functions vary fastest. Polynomial `m` is the product
+    of the Chebyshev polynomials `T_(2^j)(t)` over the set bits `j` of `m`.
+
+    The fractions are the constant 1 and `1 / |1 + a v|^2`, at points `v` that rise
+    from `line` along a vertical. The fits weight their residuals by `a + weight_floor`,
+    and `ridge` keeps the fractions' coefficients small enough not to amplify rounding.
     """
 
-    levels: int
     num_nodes: int
+    levels: int
+    num_fractions: int
+    ridge: float
     scale: float
     angle: float
     step: float
     vertex: float
     bend: float
     weight_floor: float
+    line: float
+    spacing: float
+    growth: float
 
     @functools.cached_property
     def contour(self) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -54,14 +64,23 @@ class Rule:
         tangents = self.scale * (1j * cos * np.cosh(u) - sin * np.sinh(u))
         return nodes, tangents * self.step / (1j * np.pi)
 
-    def basis(self, a: NDArray[Any]) -> NDArray[Any]:
-        """The basis functions at `a`, along a new last axis."""
+    @functools.cached_property
+    def heights(self) -> NDArray[Any]:
+        """The imaginary parts of the fractions' points."""
+        return self.spacing * np.sinh((np.arange(self.num_fractions) + 0.5) * self.growth)
+
+    def polynomials(self, a: NDArray[Any]) -> NDArray[Any]:
+        """The polynomials at `a`, along a new last axis."""
         t = (2 * a * (1 + self.bend) / (1 + self.bend * a) - 1)[..., None]
         functions = np.ones_like(t)
         for _ in range(self.levels):
             functions = np.concatenate([functions, functions * t], axis=-1)
             t = 2 * t * t - 1
         return functions
+
+    def fractions(self, a: NDArray[Any]) -> NDArray[Any]:
+        """The fractions at `a`, along a new last axis."""
+        return np.abs(1 + a[..., None] * np.append(0, self.line + 1j * self.heights)) ** -2.0
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -70,14 +89,18 @@ class Rule:
         grid = np.sin((np.arange(count) + 0.5) * np.pi / (2 * count)) ** 2
         a = grid / (1 + self.bend * (1 - grid))
         weight = (a + self.weight_floor)[:, None]
+
+        def fit(basis: NDArray[Any], values: NDArray[Any], ridge: float = 0.0) -> NDArray[Any]:
+            design = basis * weight
+            design = np.vstack([design, ridge * np.diag(np.linalg.norm(design, axis=0))])
+            values = np.pad(values * weight, [(0, basis.shape[1]), (0, 0)])
+            return np.linalg.lstsq(design, values, rcond=0.0)[0]
+
         w = self.contour[0]
         pole = 1 / (1 + a[:, None] * w)
-        design = self.basis(a) * weight
         return Tables(
-            *(
-                np.linalg.lstsq(design, values * weight, rcond=None)[0]
-                for values in (exponent(a, w), pole, pole**2, w * pole)
-            )
+            *(fit(self.fractions(a), values, self.ridge) for values in (exponent(a, w), w * pole)),
+            *(fit(self.polynomials(a), values) for values in (w * pole, pole, pole**2)),
         )
 
 
@@ -88,9 +111,20 @@ def exponent(a: NDArray[Any], w: NDArray[Any]) -> NDArray[Any]:
     return w * w * np.where(np.abs(z) < 0.25, series, (z - np.log(1 + z)) / (z * z))
 
 
-SINGLE = Rule(4, 14, 3.329, 0.4951, 0.20114, 0.43263, 5.1775, 0.03895)
-SINGLE_SECOND_ORDER = Rule(5, 20, 3.9573, 0.57543, 0.14239, 0.80519, 0.8527, 0.15224)
-DOUBLE = Rule(5, 32, 5.3423, 0.5084, 0.094131, 0.81147, 8.1157, 0.027703)
+# fmt: off
+SINGLE = Rule(
+    14, 4, 12, 1e-07,
+    3.3425, 0.49254, 0.20081, 0.46283, 5.0519, 0.041244, -0.1387, 1.0898, 0.27684,
+)
+SINGLE_SECOND_ORDER = Rule(
+    20, 5, 18, 1e-07,
+    2.8654, 0.45761, 0.16415, 0.35412, 1.281, 0.027631, -0.76279, 0.29392, 0.33391,
+)
+DOUBLE = Rule(
+    32, 5, 36, 2e-16,
+    5.2725, 0.52482, 0.094597, 0.81033, 8.0589, 0.028024, -0.45759, 0.45117, 0.21064,
+)
+# fmt: on
 
 
 def rule_for(dtype: str, order: int) -> Rule:

@@ -7,6 +7,7 @@ from keras import ops
 
 from keras_cc._backend.common import Tensor
 from keras_cc.ops._rule import SADDLE_TOLERANCE
+from keras_cc.ops._sums import class_sum
 
 # Most rows need one or two passes, and the slowest about log2(K) / 2.
 _MAX_PASSES = 40
@@ -18,13 +19,6 @@ class Saddle(NamedTuple):
     point: Tensor
     excess: Tensor
     sigma: Tensor
-
-
-def excess_of(r: Tensor, axis: int) -> Tensor:
-    """`sum(r) - 1`, summed about `1 / K` so that long flat rows keep their digits."""
-    size = r.shape[axis]
-    centre = round(2**24 / size) / 2**24 if size else 0.0  # exact in float32
-    return ops.sum(r - centre, axis, keepdims=True) + ((size or 0) * centre - 1)
 
 
 def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
@@ -40,14 +34,14 @@ def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
         return ops.abs(excess) > SADDLE_TOLERANCE * sigma
 
     def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        r = 1 / (point + (top - logits))
-        excess, sigma = excess_of(r, axis), ops.sqrt(ops.sum(r * r, axis, keepdims=True))
+        # Without the zero, XLA would move the gaps out of the loop and store them.
+        excess, sigma = _sums(logits, top + 0 * point, point, axis)
         better = _two_pole_root(point, excess, sigma, size)
         return ops.where(unsettled(excess, sigma), better, point), excess, sigma
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     floor = top - size
-    start = ops.mean(ops.maximum(logits, floor), axis, keepdims=True) - floor
+    start = class_sum(lambda x: ops.maximum(x - floor, 0.0), logits, axis=axis) / size
     start = ops.where(start > 1, ops.minimum(start, size), 1.0)
     point, excess, sigma = ops.while_loop(
         lambda _, excess, sigma: ops.any(unsettled(excess, sigma)),
@@ -56,6 +50,16 @@ def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
         _MAX_PASSES,
     )
     return Saddle(point, ops.where(unsettled(excess, sigma), math.nan, excess), sigma)
+
+
+def _sums(logits: Tensor, top: Tensor, point: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """`sum(r) - 1` and `|r|`. The two share no quotient, which XLA would store."""
+    size = logits.shape[axis] or 0
+    # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
+    centre = round(2**24 / size) / 2**24 if size else 0.0
+    total = class_sum(lambda x: 1 / (point + (top - x)) - centre, logits, axis=axis)
+    squares = class_sum(lambda x: 1 / ops.square(point + (top - x)), logits, axis=axis)
+    return total + (size * centre - 1), ops.sqrt(squares)
 
 
 def _two_pole_root(point: Tensor, excess: Tensor, sigma: Tensor, size: Tensor) -> Tensor:
