@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from keras_cc._backend.common import Tensor
 from keras_cc.distribution._select import where
+from keras_cc.ops._layout import Layout
 from keras_cc.ops._saddle import find_saddle
 
 Parameters = tuple[Tensor, ...]
@@ -49,24 +50,27 @@ def _bernoulli_quantile(u: Tensor, logit: Tensor) -> Tensor:
 
 
 def _prepare_auto(logits: Tensor) -> Parameters:
-    top = tf.reduce_max(logits, -1, keepdims=True)
-    is_top, present, gap = _is_top(logits), logits != -math.inf, top - logits
-    size = _total(tf.cast(present, logits.dtype))
+    layout = Layout(logits.shape[-1])
+    index, logits = layout.inner(tf.range(tf.shape(logits)[-1])[None]), layout.inner(logits)
+    top = layout.largest(logits)
+    is_top, gap = index == layout.largest(where(logits == top, index, -1)), top - logits
+    size = layout.total(tf.cast(logits != -math.inf, logits.dtype))
     # Both envelopes are exact at any shift. Each is tightest at the saddle of the
     # classes that it draws, and the remainder envelope does not draw the top one.
     others = where(is_top, -math.inf, logits)
-    second = tf.reduce_max(others, -1, keepdims=True)
-    both = find_saddle(tf.stack([logits, others]), tf.stack([top, second]), -1).point
+    second = layout.largest(others)
+    both = find_saddle(tf.stack([logits, others]), tf.stack([top, second]), layout.axis).point
     shift, remainder_shift = both[0], where(size > 1, tf.nn.relu(both[1] - (top - second)), 0.0)
 
     # The log of the remainder envelope's acceptance rate over the rescaled one's.
     terms = tf.math.log1p((remainder_shift - shift) / (shift + gap))
-    advantage = _total(where(is_top, -tf.math.log(shift), terms)) + shift - remainder_shift
+    advantage = layout.total(where(is_top, -tf.math.log(shift), terms)) + shift - remainder_shift
     advantage -= tf.math.log(2 * math.pi / size) / 2 + 1 / (12 * size)
     remainder = advantage > 0
     shift = where(remainder, remainder_shift, shift)
     # The scale of each exponential; -1 marks a class that takes the remainder.
-    return where(remainder & is_top, -1.0, 1 / (shift + gap)), shift, size, remainder
+    scale = where(remainder & is_top, -1.0, 1 / (shift + gap))
+    return tuple(map(layout.outer, (scale, shift, size, remainder)))
 
 
 def _propose_auto(

@@ -9,6 +9,7 @@ from keras_cc._backend.common import Tensor
 from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms
 from keras_cc.distribution._rejection import draw
 from keras_cc.distribution._select import where
+from keras_cc.ops._layout import Layout
 from keras_cc.ops._quadrature import first_order
 
 _MAX_CLASSES = 2048
@@ -71,38 +72,42 @@ def _implicit_kernel(logits: Tensor, points: Tensor, upstream: Tensor) -> tuple[
     logits, points, upstream = (
         tf.gather(values, order, batch_dims=1) for values in (logits, points, upstream)
     )
-    absent = logits == -math.inf
-    logits = where(absent, 0.0, logits - logits[:, -1:])
+    layout, width = Layout(logits.shape[-1]), tf.shape(logits)[1]
     masses = tf.cumsum(points, -1, reverse=True)
-    width = tf.shape(logits)[1]
-    index = tf.range(width)
+    missing = logits == -math.inf
+    logits = where(missing, 0.0, logits - logits[:, -1:])
+    index, inner_logits, absent = map(layout.inner, (tf.range(width)[None], logits, missing))
+
+    def at(values: Tensor, place: Tensor) -> Tensor:
+        return tf.expand_dims(tf.gather(values, tf.maximum(place, 0), axis=1), layout.axis)
 
     def step(after: Tensor, weight: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
         # `weight` is the adjoint of the mass left after class `after`, over the hazard.
-        def at(values: Tensor, place: Tensor) -> Tensor:
-            return tf.gather(values, tf.maximum(place, 0), axis=1)[:, None]
-
         this, mass = after - 1, at(masses, after)
-        skipped = at(absent, this) | (this < 0)
-        rows = first_order(where(absent | (index < this), -math.inf, mass * logits))
-        mean = rows.outer(rows.mean())
+        skipped = at(missing, this) | (this < 0)
+        scaled = where(absent | (index < this), -math.inf, mass * inner_logits)
+        mean = first_order(layout.outer(scaled)).mean()
         # The recurrence of divided differences gives the mean without `this` class.
-        rest = where(index > this, 1 + mass * (logits - at(logits, this)) * mean, 0.0)
-        hazard = tf.reduce_sum(rest, -1, keepdims=True)
+        rest = where(index > this, 1 + mass * (inner_logits - at(logits, this)) * mean, 0.0)
+        hazard = layout.total(rest)
         rest = where(skipped, mean, rest / hazard)
-        spread = tf.reduce_sum((logits - at(logits, after)) * rest, -1, keepdims=True)
+        spread = layout.total((inner_logits - at(logits, after)) * rest)
         next_hazard = tf.cast(width - 1 - after, logits.dtype) + mass * spread
         adjoint = mass * (at(upstream, after) - at(upstream, this)) + weight * next_hazard
         earlier = where(skipped, 0.0, adjoint / hazard)
         change = mass * (weight * rest - earlier * mean)
-        return this, earlier, gradient + change - where(index == this, earlier * points, 0.0)
+        return (
+            this,
+            earlier,
+            gradient + change - where(index == this, earlier * at(points, this), 0.0),
+        )
 
     gradient = tf.while_loop(
         lambda after, *_: after >= 0,
         step,
-        (width - 1, tf.zeros_like(logits[:, :1]), tf.zeros_like(logits)),
+        (width - 1, tf.zeros_like(at(logits, 0)), tf.zeros_like(inner_logits)),
     )[2]
     # The top entry cancels badly, and follows from the others: a shift changes nothing.
     others = where(index == width - 1, 0.0, gradient)
-    gradient = where(index == width - 1, -tf.reduce_sum(others, -1, keepdims=True), others)
+    gradient = layout.outer(where(index == width - 1, -layout.total(others), others))
     return (tf.gather(gradient, tf.argsort(order), batch_dims=1),)

@@ -71,7 +71,8 @@ def _compiled(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool) 
 def _uniform(shape: Any, seed: Tensor, dtype: tf.DType) -> Tensor:
     """Uniforms at the centres of their steps, which are never 0 or 1."""
     half_step = np.finfo(dtype.as_numpy_dtype).eps / 2
-    return tf.random.stateless_uniform(shape, seed, dtype=dtype) + half_step
+    # Philox is the default, but XLA's code for it is ten times faster when it is named.
+    return tf.random.stateless_uniform(shape, seed, dtype=dtype, alg="philox") + half_step
 
 
 def _rejection(

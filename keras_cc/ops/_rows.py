@@ -1,4 +1,4 @@
-"""What both ways of integrating share: the layout, and log Z and the mean.
+"""What both ways of integrating share: the formulas for log Z and the mean.
 
     Z = (1 / 2 pi i) * integral of exp(s) / prod(s - logits) ds
 
@@ -13,19 +13,16 @@ import keras
 from keras import ops
 
 from keras_cc._backend.common import Tensor
+from keras_cc.ops._layout import Layout
 from keras_cc.ops._sums import class_sum
 
 Complex = tuple[Tensor, Tensor]
 
-# Up to this many classes, rows go on the last axis, where they fill vector lanes.
-_NARROW = 32
 
-
-class Rows(abc.ABC):
+class Rows(Layout, abc.ABC):
     """`[rows, K]` logits, and a contour that crosses the real axis near `top + shift`.
 
-    Inside, a per-class tensor has classes on `axis`, a per-row tensor has size 1
-    there, and a per-node tensor is `[nodes, rows]`.
+    Results are in the inner layout, and a per-node tensor is `[nodes, rows]`.
     """
 
     shift: Tensor
@@ -33,28 +30,15 @@ class Rows(abc.ABC):
     integral: Tensor  # Z / (exp(top + shift) * prod(r)), for each row
 
     def __init__(self, logits: Tensor) -> None:
+        super().__init__(logits.shape[-1])
         self.dtype = keras.backend.standardize_dtype(logits.dtype)
-        self.axis = -2 if (logits.shape[-1] or math.inf) <= _NARROW else -1
         self.logits = self.inner(logits)
-        self.top = ops.stop_gradient(ops.max(self.logits, self.axis, keepdims=True))
+        self.top = ops.stop_gradient(self.largest(self.logits))
         self.gap = self.top - self.logits
 
     @abc.abstractmethod
     def mean_factor(self) -> Tensor:
         """`mean / r`, which is of order one."""
-
-    def inner(self, values: Tensor) -> Tensor:
-        """Converts `[rows, K]` values to the inner layout."""
-        # Reversing the classes stops XLA from undoing the transposition.
-        return ops.flip(ops.transpose(values), 0) if self.axis == -2 else values
-
-    def outer(self, values: Tensor) -> Tensor:
-        """Converts per-class values back to `[rows, K]`."""
-        return ops.transpose(ops.flip(values, 0)) if self.axis == -2 else values
-
-    def total(self, values: Tensor) -> Tensor:
-        """The sum over classes."""
-        return ops.sum(values, self.axis, keepdims=True)
 
     def shifted_log_normalizer(self, shares: Tensor | None = None) -> Tensor:
         """`log Z - max(logits)`; given shares, `log Z - shares . logits`."""
