@@ -33,8 +33,9 @@ def test_ops_and_the_loss(mode):
     assert padded.shape == (1, 4, 4)
 
 
-def test_an_empty_batch_of_unknown_size():
-    mean = tf.function(ops.mean, input_signature=[tf.TensorSpec([None, 3])])
+@pytest.mark.parametrize("rows", [None, 0])
+def test_an_empty_batch(rows):
+    mean = tf.function(ops.mean, input_signature=[tf.TensorSpec([rows, 3])])
     assert mean(LOGITS[:0]).shape == (0, 3)
 
 
@@ -74,6 +75,8 @@ def test_changing_sizes_share_a_few_compilations(monkeypatch):
         for length in range(1, 26, 3):
             cc_loss(tf.ones([batch, length, 3]), tf.zeros([batch, length, 3]))
     assert len(shapes) == 2
+    tf.function(cc_loss)(tf.ones([7, 3]), tf.zeros([7, 3]))
+    assert (7, 3) in shapes  # A graph of fixed shape pays for no padding.
 
     rows = tf.function(
         lambda n: backend.padded_rows(n, 3), input_signature=[tf.TensorSpec([], "int32")]
