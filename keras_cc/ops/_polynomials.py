@@ -24,14 +24,14 @@ def column(values: NDArray[Any], like: Tensor) -> Tensor:
     return ops.convert_to_tensor(values[..., None].astype(dtype), dtype)
 
 
-def contract(values: list[Tensor], table: NDArray[Any]) -> Tensor:
-    """`table.T @ values` for a list of `[rows]` values.
+def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
+    """`table.T @ values` for `[n, rows]` values.
 
-    Accelerators round a float32 matrix product, so that one is unrolled into a fused loop.
+    Accelerators round a float32 matrix product, so that one is written as a sum.
     """
-    if keras.backend.standardize_dtype(values[0].dtype) == "float64":
-        return ops.matmul(ops.convert_to_tensor(table.T.copy(), "float64"), ops.stack(values))
-    return add(row * column(c, row) for row, c in zip(values, table, strict=True))
+    if keras.backend.standardize_dtype(values.dtype) == "float64":
+        return ops.matmul(ops.convert_to_tensor(table.T.copy(), "float64"), values)
+    return ops.sum(values[:, None] * column(table, values), 0)
 
 
 def evaluate(rule: Rule, coefficients: Tensor, inverse: Tensor) -> Tensor:

@@ -45,8 +45,8 @@ class Quadrature(Rows):
             )
 
         nodes, weights = self.rule.contour
-        sums = self._fraction_sums(None)
-        sums = [self._per_row(mass), *ops.unstack(sums), self._per_row(excess / self.sigma)]
+        sums = [self._as_row(mass), self._fraction_sums(None), self._as_row(excess / self.sigma)]
+        sums = ops.concatenate(sums)
         # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
         # its imaginary ones, which are the real parts of the integrand over i.
         table = np.tile(np.vstack([self.rule.tables.exponent, -nodes]), 2)
@@ -60,7 +60,7 @@ class Quadrature(Rows):
 
     def mean_factor(self) -> Tensor:
         table = _parts(self.rule.tables.pole.conj()).T
-        return self._evaluate(contract(ops.unstack(self._terms), table) / self._sum)
+        return self._evaluate(contract(self._terms, table) / self._sum)
 
     def covariance_product(self, vector: Tensor) -> Tensor:
         """The covariance times `vector`, in time linear in K."""
@@ -130,23 +130,22 @@ class Quadrature(Rows):
     def _centred(self, values: Complex) -> Complex:
         return values[0] - ops.sum(self._weighted(values)[0], -2, keepdims=True), values[1]
 
-    def _per_row(self, values: Tensor) -> Tensor:
-        return ops.squeeze(values, self.axis)
+    def _as_row(self, values: Tensor) -> Tensor:
+        return values if self.axis == -2 else ops.transpose(values)
 
     def _fraction_sums(self, vector: Tensor | None) -> Tensor:
         return fraction_sums(self.rule, self.sigma * (self.shift + self.gap), vector, self.axis)
 
     def _summed_slope(self, vector: Tensor) -> Complex:
         """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
-        sums = self._fraction_sums(vector)
-        sums = [self._per_row(self.total(self.a * self.a * vector)), *ops.unstack(sums)]
+        constant = self._as_row(self.total(self.a * self.a * vector))
+        sums = ops.concatenate([constant, self._fraction_sums(vector)])
         real, imag = ops.split(contract(sums, _parts(self.rule.tables.summed_slope)), 2)
         return real, imag
 
     def _expect(self, weights: Complex, table: NDArray[Any]) -> Tensor:
         """For each class, the real part of the weighted sum over nodes."""
-        terms = [*ops.unstack(weights[0]), *ops.unstack(weights[1])]
-        return self._evaluate(contract(terms, _parts(table.conj()).T))
+        return self._evaluate(contract(ops.concatenate(list(weights)), _parts(table.conj()).T))
 
     def _evaluate(self, coefficients: Tensor) -> Tensor:
         # The zero makes this pass wait for the first, and so reuse its memory.

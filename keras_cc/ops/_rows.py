@@ -14,7 +14,7 @@ from keras import ops
 
 from keras_cc._backend.common import Tensor
 from keras_cc.ops._layout import Layout
-from keras_cc.ops._sums import class_sum
+from keras_cc.ops._sums import class_sum, end_loop
 
 Complex = tuple[Tensor, Tensor]
 
@@ -54,5 +54,5 @@ class Rows(Layout, abc.ABC):
         return self.shift + class_sum(term, *arrays, axis=self.axis) + ops.log(self.integral)
 
     def mean(self) -> Tensor:
-        mean = self.r * self.mean_factor()
+        mean = end_loop(self.r * self.mean_factor())
         return mean / self.total(mean)

@@ -37,11 +37,12 @@ def sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: 
     count = _slice_count(size, count, _SHORTEST if axis == -1 else 1)
     if count == 1:
         return _reduce(total(*([array] for array in arrays)), axis)
-    length, extra = divmod(size, count)
-    ends = [length * (i + 1) for i in range(count if extra else count - 1)]
-    slices = [ops.split(array, ends, axis) for array in arrays]
-    result = _reduce(total(*(parts[:count] for parts in slices)), axis)
-    return result + _reduce(total(*(parts[count:] for parts in slices)), axis) if extra else result
+    if size % count == 0:
+        return _reduce(total(*(ops.split(array, count, axis) for array in arrays)), axis)
+    end, after = size - size % count, [slice(None)] * (-1 - axis)
+    slices = (ops.split(array[..., :end, *after], count, axis) for array in arrays)
+    rest = ([array[..., end:, *after]] for array in arrays)
+    return _reduce(total(*slices), axis) + _reduce(total(*rest), axis)
 
 
 def _slice_count(size: int | None, wanted: int, shortest: int) -> int:
@@ -56,8 +57,13 @@ def _slice_count(size: int | None, wanted: int, shortest: int) -> int:
 
 
 def _reduce(values: Tensor, axis: int) -> Tensor:
-    if values.shape[axis] == 1:
-        return values
-    # This changes no value. It ends the loop, which XLA would otherwise hand to the
-    # library that reduces, where it runs one operation at a time.
-    return ops.sum(ops.where(values == math.inf, math.inf, values), axis, keepdims=True)
+    return values if values.shape[axis] == 1 else ops.sum(end_loop(values), axis, keepdims=True)
+
+
+def end_loop(values: Tensor) -> Tensor:
+    """The same values, computed in a loop that ends before any sum of them.
+
+    XLA would otherwise hand their whole expression to the library that reduces, which
+    runs one operation at a time.
+    """
+    return ops.where(values == math.inf, math.inf, values)
