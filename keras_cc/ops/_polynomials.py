@@ -54,13 +54,14 @@ def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
 def fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
-    x = ops.expand_dims(ops.square(1 / (inverse + rule.line)), -2)
+    # The fractions lie on the axis after the classes, so that a slice may be of any length.
+    x = ops.expand_dims(ops.square(1 / (inverse + rule.line)), axis)
     squares = column(rule.heights**2, x)
+    squares = squares if axis == -2 else squares[:, 0]
 
     def total(xs: list[Tensor], masses: list[Tensor] | None = None) -> Tensor:
         return add_fractions([(m, 1 + squares * x) for x, m in zip(xs, masses or xs, strict=True)])
 
-    arrays = [x] if vector is None else [x, x * ops.expand_dims(vector, -2)]
-    if axis == -2:
-        return sliced_sum(total, *arrays, axis=-3, count=_SLICES)[0]
-    return ops.transpose(sliced_sum(total, *arrays, axis=-1, count=_SLICES)[..., 0])
+    arrays = [x] if vector is None else [x, x * ops.expand_dims(vector, axis)]
+    sums = sliced_sum(total, *arrays, axis=axis - 1, count=_SLICES)
+    return sums[0] if axis == -2 else ops.transpose(sums[:, 0])
