@@ -6,11 +6,10 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_cc._backend.common import Tensor
-from keras_cc._targets import as_targets
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_targets, as_tensor, full_precision
+from keras_cc._family import normalize_targets
 from keras_cc.ops import mean
-from keras_cc.ops._inputs import as_tensor, full_precision
-from keras_cc.ops._likelihood import normalize_targets
 
 __all__ = ["MeanAbsoluteError", "RootMeanSquaredError"]
 

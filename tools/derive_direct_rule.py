@@ -1,4 +1,4 @@
-"""Derive the nodes and weights in keras_cc/ops/_direct.py.
+"""Derive the nodes and weights in keras_cc/_kernel/rules.py.
 
     python tools/derive_direct_rule.py
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from keras_cc.ops._direct import BASE, MAX_CLASSES, REACH
+from keras_cc._kernel.rules import BASE, FEW_CLASSES, REACH
 
 Array = NDArray[Any]
 NUM_NODES = 7
@@ -71,10 +71,10 @@ def fit(gaps: Array) -> tuple[Array, Array]:
 def main() -> None:
     gaps = np.array(
         [
-            [0] * top + [np.inf] * (MAX_CLASSES - top - rest) + [gap] * rest
+            [0] * top + [np.inf] * (FEW_CLASSES - top - rest) + [gap] * rest
             for top in (1, 2, 3, 5, 8, 12, 15)
-            for rest in sorted({1, 2, 4, 8, MAX_CLASSES - top})
-            if top + rest <= MAX_CLASSES
+            for rest in sorted({1, 2, 4, 8, FEW_CLASSES - top})
+            if top + rest <= FEW_CLASSES
             for gap in (0, 1, 2, 3, 4.5, 6, 8, 11, 15, REACH, 28, 40, 80, 1e4)
         ]
     )
@@ -83,7 +83,7 @@ def main() -> None:
         print(f"    ({node:.4f}, {weight:.9g}),")
 
     rng = np.random.default_rng(1)
-    unseen = np.exp(rng.normal(rng.uniform(-1, 6, (20_000, 1)), 1.5, (20_000, MAX_CLASSES)))
+    unseen = np.exp(rng.normal(rng.uniform(-1, 6, (20_000, 1)), 1.5, (20_000, FEW_CLASSES)))
     unseen[:, 0] = 0
     found = (integrands(unseen, nodes) @ weights).real[:, None]
     print(f"# worst error {np.abs(found / exact(unseen) - 1).max():.0e}")

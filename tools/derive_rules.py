@@ -1,6 +1,7 @@
-"""Derive the quadrature constants in keras_cc/ops/_rule.py.
+"""Derive the quadrature constants in keras_cc/_kernel/rules.py.
 
-    python tools/derive_rules.py
+    python tools/derive_rules.py            # search, starting from the present constants
+    python tools/derive_rules.py --check    # only give their errors
 
 A Nelder-Mead search minimises the worst relative error of the integrals over
 rows with two groups of tied classes, with rounding noise on the sums and the
@@ -10,34 +11,26 @@ The result is then checked on random rows that the search never saw.
 
 import dataclasses
 import itertools
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from keras_cc.ops._rule import SADDLE_TOLERANCE, Rule, exponent
+from keras_cc._kernel.fits import Rule, exponent
+from keras_cc._kernel.rules import DOUBLE, SADDLE_TOLERANCE, SINGLE, SINGLE_SECOND_ORDER
 
 Array = NDArray[Any]
 PROBES = np.array([1e-4, 0.03, 0.1, 0.3, 0.6, 1.0])
 # name: (starting point, rounding error, highest power of the pole)
 SEARCHES = {
-    "SINGLE": (Rule(14, 4, 12, 1e-7, 3.33, 0.495, 0.2, 0.43, 5.2, 0.04, -0.13, 1.1, 0.28), 6e-8, 1),
-    "SINGLE_SECOND_ORDER": (
-        Rule(20, 5, 18, 1e-7, 3.96, 0.575, 0.142, 0.8, 0.85, 0.03, -0.5, 0.5, 0.27),
-        6e-8,
-        2,
-    ),
-    "DOUBLE": (
-        Rule(32, 5, 36, 2e-16, 5.34, 0.508, 0.094, 0.81, 8.1, 0.027, -0.45, 0.45, 0.21),
-        1e-16,
-        2,
-    ),
+    "SINGLE": (SINGLE, 6e-8, 1),
+    "SINGLE_SECOND_ORDER": (SINGLE_SECOND_ORDER, 6e-8, 2),
+    "DOUBLE": (DOUBLE, 1e-16, 2),
 }
-FIXED = 4  # The search leaves this many of a rule's leading fields as they are.
-DENSE = dataclasses.replace(
-    SEARCHES["DOUBLE"][0], num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5
-)
+FREE = ["scale", "angle", "step", "vertex", "bend", "weight_floor", "line", "spacing", "growth"]
+DENSE = dataclasses.replace(DOUBLE, num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5)
 
 
 class Rows(NamedTuple):
@@ -85,9 +78,10 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
     exact = reference(rows, order)
 
     def rule_at(point: Array) -> Rule:
-        return Rule(*dataclasses.astuple(start)[:FIXED], *(float(f"{p:.5g}") for p in point))
+        values: Any = (float(f"{p:.5g}") for p in point)
+        return dataclasses.replace(start, **dict(zip(FREE, values, strict=True)))
 
-    point = np.array(dataclasses.astuple(start)[FIXED:])
+    point = np.array([getattr(start, name) for name in FREE])
     for _ in range(3):
         point = minimize(
             lambda p: np.log(worst_error(rule_at(p), rows, exact, rounding, order)),
@@ -116,9 +110,9 @@ def main() -> None:
     )
     for name, (start, rounding, order) in SEARCHES.items():
         with np.errstate(all="ignore"):
-            rule = search(start, rows, rounding, order)
+            rule = start if "--check" in sys.argv else search(start, rows, rounding, order)
         error = worst_error(rule, unseen, reference(unseen, order), rounding, order)
-        print(f"{name} = Rule{dataclasses.astuple(rule)}  # worst error {error:.0e}", flush=True)
+        print(f"{name} = {rule}  # worst error {error:.0e}", flush=True)
 
 
 if __name__ == "__main__":

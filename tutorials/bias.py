@@ -5,12 +5,12 @@ the average error of the first fitted share, and the bars are its spread over th
 of the true parameter.
 """
 
-import common
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 from scipy import special, stats
+from support import common
 from tqdm import tqdm
 
 from keras_cc import ContinuousCategorical

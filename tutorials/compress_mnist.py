@@ -12,14 +12,23 @@ import sys
 import time
 from pathlib import Path
 
-import common
-import digits
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import students
-from students import DEFAULT, DIRICHLET, HARD, HINTON, LINEAR, METHODS, SMOOTHED, SOFT, Part, Run
+from support import common, digits, students
+from support.students import (
+    DEFAULT,
+    DIRICHLET,
+    HARD,
+    HINTON,
+    LINEAR,
+    METHODS,
+    SMOOTHED,
+    SOFT,
+    Part,
+    Run,
+)
 from tqdm import tqdm
 
 TEMPERATURES = (1.0, 4.0, 10.0)

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-import common
-import digits
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from support import common, digits
 
 from keras_cc import CCHead, DistillationTrainer
 

@@ -9,12 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import common
 import matplotlib.pyplot as plt
 import pandas as pd
+from support import common
+from support.uk_models import CC, CC_LINEAR, CROSS_ENTROPY, DIRICHLET, Regression, split
+from support.uk_results import read_results, regression_table
 from tqdm import tqdm
-from uk_models import CC, CC_LINEAR, CROSS_ENTROPY, DIRICHLET, Regression, split
-from uk_results import read_results, regression_table
 
 LIBRARY = "https://researchbriefings.files.parliament.uk/documents/"
 FILES = {

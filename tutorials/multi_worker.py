@@ -11,10 +11,10 @@ With no arguments it trains in one process, and reaches the same weights.
 import json
 import os
 
-import common
 import keras
 import numpy as np
 import tensorflow as tf
+from support import common
 
 from keras_cc import CCHead, DistillationTrainer
 

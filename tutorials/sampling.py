@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import common
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+from support import common
 from tqdm import tqdm
 
 from keras_cc import ContinuousCategorical

@@ -10,13 +10,13 @@ import tarfile
 from pathlib import Path
 from typing import Any
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 from sklearn.decomposition import LatentDirichletAllocation
+from support import common
 from tqdm import tqdm
 
 from keras_cc import CCHead, CCSample

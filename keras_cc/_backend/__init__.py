@@ -22,6 +22,9 @@
 
 import keras
 
+from keras_cc._backend.common import Kernel as Kernel
+from keras_cc._backend.common import Tensor as Tensor
+
 BACKEND = keras.backend.backend()
 
 if BACKEND == "tensorflow":

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc.distillation._targets import check_temperature, soft_targets
 from keras_cc.losses import CCLoss
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc.layers import CCHead
 from keras_cc.losses import CCLoss, cc_loss
 

@@ -8,9 +8,9 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._inputs import as_tensor
-from keras_cc.ops._likelihood import log_of_probs, normalize_targets
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_tensor
+from keras_cc._family import log_of_probs, normalize_targets
 
 _UNLABELLED = "unlabelled"
 

@@ -9,7 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc.distillation._objective import FunctionLoss, kind_of_outputs
 from keras_cc.distillation._targets import (
     check_temperature,

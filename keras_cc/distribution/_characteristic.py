@@ -10,10 +10,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_cc import _backend, ops
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._kernel import find_saddle
 from keras_cc.distribution._information import shifted
 from keras_cc.distribution._select import where
-from keras_cc.ops._saddle import find_saddle
 
 _MAX_PANELS = 100_000
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -9,7 +9,9 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import ops
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_tensor, check_classes
+from keras_cc._family import log_of_probs
 from keras_cc.distribution import _information, _marginals
 from keras_cc.distribution._characteristic import characteristic_function
 from keras_cc.distribution._envelopes import ENVELOPES
@@ -22,8 +24,6 @@ from keras_cc.distribution._support import (
     sample_assertions,
     simplex_bijector,
 )
-from keras_cc.ops._inputs import as_tensor, check_classes
-from keras_cc.ops._likelihood import log_of_probs
 
 
 class ContinuousCategorical(tfd.AutoCompositeTensorDistribution):

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._kernel import Layout, find_saddle
 from keras_cc.distribution._select import where
-from keras_cc.ops._layout import Layout
-from keras_cc.ops._saddle import find_saddle
 
 Parameters = tuple[Tensor, ...]
 

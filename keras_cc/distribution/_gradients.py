@@ -5,12 +5,11 @@ import math
 import tensorflow as tf
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._kernel import Layout, first_order
 from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms
 from keras_cc.distribution._rejection import draw
 from keras_cc.distribution._select import where
-from keras_cc.ops._layout import Layout
-from keras_cc.ops._quadrature import first_order
 
 _MAX_CLASSES = 2048
 _TOO_WIDE = (

@@ -5,9 +5,9 @@ import math
 import tensorflow as tf
 
 from keras_cc import _backend, ops
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._family import covariance_product
 from keras_cc.distribution._select import where
-from keras_cc.ops._moments import covariance_product
 
 # Below this, the terms of a divergence cancel to too few digits even in float64.
 _NEAR = 1e-4

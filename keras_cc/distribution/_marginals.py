@@ -5,12 +5,12 @@ import math
 import tensorflow as tf
 
 from keras_cc import _backend, ops
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._checks import check_pair_count
+from keras_cc._family import differentiable
+from keras_cc._kernel import SecondMoments
 from keras_cc.distribution._information import shifted
 from keras_cc.distribution._select import where
-from keras_cc.ops._derivatives import differentiable
-from keras_cc.ops._inputs import check_pair_count
-from keras_cc.ops._quadrature import Quadrature
 
 # Quantiles are bisected in log odds, over all that float64 can hold.
 _LOG_ODDS, _BISECTIONS = 700.0, 56
@@ -86,7 +86,7 @@ def standardized_moments(logits: Tensor) -> tuple[Tensor, Tensor]:
 
 def _standardized_kernel(logits: Tensor) -> tuple[Tensor]:
     # At each node w, a share has the cumulants of an exponential of scale r / (1 + a w).
-    rows = Quadrature(logits, order=2)
+    rows = SecondMoments(logits)
     r, a = rows.outer(rows.r)[..., None], rows.outer(rows.a)[..., None]
     weights = tf.transpose(tf.complex(*rows.weights))[:, None]
     # A dominant share is 1 minus the others, whose cumulants add and do not cancel.

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc._backend.tensorflow import padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope
 from keras_cc.distribution._support import usable_rows

@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 
 
 def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 
 tfb = tfp.bijectors
 

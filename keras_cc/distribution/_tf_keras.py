@@ -6,7 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 import tf_keras
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc.distribution._distribution import ContinuousCategorical
 
 

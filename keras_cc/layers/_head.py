@@ -7,9 +7,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
+from keras_cc._checks import full_precision
 from keras_cc.ops import logits_from_eta, logits_from_mean
-from keras_cc.ops._inputs import full_precision
 
 # Saved models depend on this number. It steepens the link where classes compete.
 _SLOPE = 3.0

@@ -5,10 +5,9 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._inputs import as_rows, check_classes, compute_dtype, full_precision
-from keras_cc.ops._likelihood import log_of_probs
-from keras_cc.ops._moments import mean_of_rows
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_rows, check_classes, compute_dtype, full_precision
+from keras_cc._family import log_of_probs, mean
 
 
 class SharesLayer(keras.Layer):
@@ -67,7 +66,7 @@ class CCMean(SharesLayer):
 
     def call(self, inputs: Tensor) -> Tensor:
         values = self.read(inputs)
-        shares = mean_of_rows(values if self.from_logits else log_of_probs(values), self.portable)
+        shares = mean(values if self.from_logits else log_of_probs(values), self.portable)
         if not self.label_smoothing:
             return shares
         present = ops.sum(ops.sign(shares), -1, keepdims=True)

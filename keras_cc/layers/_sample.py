@@ -8,7 +8,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
+from keras_cc._backend import Tensor
 from keras_cc.layers._mean import CCMean, SharesLayer
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ computed in float32, and float64 stays float64. A logit of `-inf` marks a class 
 absent from its row, and a NaN spoils its own row only.
 """
 
-from keras_cc.ops._inverse import logits_from_eta, logits_from_mean
 from keras_cc.ops._moments import covariance, log_normalizer, mean, variance
+from keras_cc.ops._parameters import logits_from_eta, logits_from_mean
 
 __all__ = [
     "covariance",

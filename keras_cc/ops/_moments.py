@@ -1,12 +1,8 @@
 """The log normalizer and the moments, which are its derivatives."""
 
-from keras import ops
-
-from keras_cc import _backend
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._derivatives import differentiable
-from keras_cc.ops._inputs import as_rows, check_pair_count
-from keras_cc.ops._quadrature import Quadrature, first_order
+from keras_cc import _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_rows, check_pair_count
 from keras_cc.ops._symbolic import symbolic
 
 _MAX_COVARIANCE_ENTRIES = 2**28
@@ -28,9 +24,7 @@ def log_normalizer(logits: Tensor) -> Tensor:
     Returns:
         `[...]`. Its gradient is `mean` and its Hessian is `covariance`.
     """
-    logits = as_rows(logits, "logits")
-    value, gradient = _backend.run(_log_normalizer_kernel, logits)
-    return _backend.with_gradient(value, _log_normalizer_rule, logits, gradient)
+    return _family.log_normalizer(as_rows(logits, "logits"))
 
 
 @symbolic()
@@ -47,7 +41,7 @@ def mean(logits: Tensor) -> Tensor:
     Returns:
         `[..., K]`. Rows sum to 1, and absent classes get 0.
     """
-    return mean_of_rows(as_rows(logits, "logits"))
+    return _family.mean(as_rows(logits, "logits"))
 
 
 @symbolic()
@@ -63,7 +57,7 @@ def variance(logits: Tensor) -> Tensor:
     Returns:
         `[..., K]`.
     """
-    return differentiable(_variance_kernel, as_rows(logits, "logits"))
+    return _family.variance(as_rows(logits, "logits"))
 
 
 @symbolic(lambda shape: (*shape, shape[-1]))
@@ -90,47 +84,4 @@ def covariance(logits: Tensor) -> Tensor:
         "Use `variance` for the diagonal, take the gradient of `mean` for a product with a "
         "vector, or pass fewer rows at a time.",
     )
-    return differentiable(_covariance_kernel, logits)
-
-
-def mean_of_rows(logits: Tensor, portable: bool = False) -> Tensor:
-    """`mean` for checked logits; `portable` keeps XLA out of a graph."""
-    value = _backend.run(_mean_kernel, logits, portable=portable)[0]
-    return _backend.with_gradient(value, _mean_rule, logits)
-
-
-def covariance_product(logits: Tensor, vector: Tensor) -> Tensor:
-    """The covariance times a vector of the same shape as the logits."""
-    return differentiable(_covariance_product_kernel, logits, vector)
-
-
-def _log_normalizer_rule(upstream: Tensor, logits: Tensor, gradient: Tensor) -> list[Tensor]:
-    return [upstream[..., None] * _backend.with_gradient(gradient, _mean_rule, logits), None]
-
-
-def _mean_rule(upstream: Tensor, logits: Tensor) -> list[Tensor]:
-    return [covariance_product(logits, upstream)]
-
-
-def _log_normalizer_kernel(logits: Tensor) -> tuple[Tensor, Tensor]:
-    rows = first_order(logits)
-    return ops.reshape(rows.top + rows.shifted_log_normalizer(), (-1,)), rows.outer(rows.mean())
-
-
-def _mean_kernel(logits: Tensor) -> tuple[Tensor]:
-    rows = first_order(logits)
-    return (rows.outer(rows.mean()),)
-
-
-def _variance_kernel(logits: Tensor) -> tuple[Tensor]:
-    rows = Quadrature(logits, order=2)
-    return (rows.outer(rows.variance()),)
-
-
-def _covariance_product_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
-    rows = Quadrature(logits, order=2)
-    return (rows.outer(rows.covariance_product(rows.inner(vector))),)
-
-
-def _covariance_kernel(logits: Tensor) -> tuple[Tensor]:
-    return (Quadrature(logits, order=2).covariance(),)
+    return _family.covariance(logits)

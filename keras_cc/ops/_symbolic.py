@@ -6,8 +6,8 @@ from typing import Any, TypeVar, cast
 
 import keras
 
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._inputs import compute_dtype
+from keras_cc._backend import Tensor
+from keras_cc._checks import compute_dtype
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
 ShapeRule = Callable[[tuple[Any, ...]], tuple[Any, ...]]

@@ -1,14 +1,14 @@
 import bias
-import digits
 import keras
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow_probability as tfp
 import topics
-from baselines import ABSENT, dirichlet_loss
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
+from support import digits
+from support.baselines import ABSENT, dirichlet_loss
 
 from tests.scripts.test_uk_results import save
 

@@ -3,7 +3,7 @@ import io
 
 import pandas as pd
 import pytest
-from uk_results import read_results, regression_table
+from support.uk_results import read_results, regression_table
 
 from tests.helpers import shared
 

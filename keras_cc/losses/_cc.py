@@ -1,6 +1,5 @@
 """The negative log likelihood of the continuous categorical, as a Keras loss."""
 
-import inspect
 import warnings
 from typing import Any
 
@@ -8,12 +7,16 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend.common import Tensor
-from keras_cc._targets import as_targets
-from keras_cc.ops._inputs import NO_FLOAT64, as_tensor, dtype_of, full_precision, keeps_float64
-from keras_cc.ops._likelihood import log_of_probs, negative_log_likelihood
-
-__all__ = ["CCLoss", "cc_loss"]
+from keras_cc._backend import Tensor
+from keras_cc._checks import (
+    NO_FLOAT64,
+    as_targets,
+    as_tensor,
+    dtype_of,
+    full_precision,
+    keeps_float64,
+)
+from keras_cc._family import log_of_probs, negative_log_likelihood
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -40,7 +43,6 @@ def cc_loss(
     Returns:
         `[...]`, in float64 if `y_pred` is float64 and in float32 otherwise.
     """
-    _refuse_logits_distillation()
     _check_smoothing(label_smoothing)
     y_pred = as_tensor(y_pred, "float32" if _loses_float64(y_pred) else None)
     y_true = as_targets(y_true, y_pred, axis)
@@ -109,7 +111,6 @@ class CCLoss(keras.losses.Loss):
         self._follows_predictions = dtype is None
 
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Tensor:
-        _refuse_logits_distillation()
         wider = self._follows_predictions and dtype_of(y_pred) == "float64" != self.dtype
         if wider and not _loses_float64(y_pred):
             twin = self.from_config({**self.get_config(), "dtype": "float64"})
@@ -154,16 +155,3 @@ def _logits_from_probs(probs: Tensor, axis: int) -> Tensor:
     recorded = ops.cast(recorded, probs.dtype)
     agrees = ops.abs(ops.softmax(recorded, axis) - probs) <= 1e-5 * probs + 1e-30
     return ops.where(ops.all(agrees, axis, keepdims=True), recorded, logits)
-
-
-def _refuse_logits_distillation() -> None:
-    # It passes logits as targets and offers a loss no hook to decline. Logits that
-    # happen to be positive would pass for counts, so only the caller gives it away.
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back and frame.f_back.f_back
-    if caller and caller.f_code.co_qualname.startswith("LogitsDistillation."):
-        raise ValueError(
-            "keras.distillation.LogitsDistillation passes the teacher's logits as targets, and "
-            "the CC loss needs shares. Replace LogitsDistillation(temperature, loss=...) with "
-            "keras_cc.CCDistillation(temperature)."
-        )

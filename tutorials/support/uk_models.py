@@ -6,11 +6,11 @@ import keras
 import numpy as np
 import pandas as pd
 import tensorflow as tf
-from baselines import ABSENT, dirichlet_loss
 from scipy import optimize
-from uk_results import COUNTRIES, PARTIES
 
 from keras_cc import CCHead, CCLoss, CCMean
+from support.baselines import ABSENT, dirichlet_loss
+from support.uk_results import COUNTRIES, PARTIES
 
 CC, CC_LINEAR, DIRICHLET, CROSS_ENTROPY = "CC", "CC, linear link", "Dirichlet", "cross-entropy"
 

@@ -2,33 +2,33 @@
 
 With few classes the integrand's width varies little. So a rough shift can stand in
 for the saddle, the nodes need no scaling, and their exponentials are constants.
-`tools/derive_direct_rule.py` finds them.
 """
+
+import math
 
 import numpy as np
 from keras import ops
 
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._polynomials import add_fractions, column
-from keras_cc.ops._rows import Rows
-from keras_cc.ops._sums import add
+from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
+from keras_cc._kernel.contour import Quadrature
+from keras_cc._kernel.fused import add, add_fractions
+from keras_cc._kernel.integral import Integral
+from keras_cc._kernel.layout import column
+from keras_cc._kernel.rules import BASE, FEW_CLASSES, FEW_NODES_AND_WEIGHTS, REACH
 
-MAX_CLASSES = 16
-# The shift is BASE + sum(max(1 - gap / REACH, 0)).
-BASE, REACH = 2.0, 18.0
-_NODES, _WEIGHTS = np.transpose([
-    (-0.7027+0.5601j, 0.178466363+0.0931373031j),
-    (-0.7844+1.8718j, -0.0562597965+0.182767192j),
-    (-0.7785+3.7234j, -0.264571826-0.228769107j),
-    (-1.5507+6.3260j, 0.183653305+0.0891526713j),
-    (-3.1674+9.2352j, -0.0452126568-0.0192094936j),
-    (-5.7105+12.4232j, 0.00396247115+0.00274629159j),
-    (-9.7204+16.0225j, -4.11446165e-05-0.000119064197j),
-])  # fmt: skip
+_NODES, _WEIGHTS = np.transpose(FEW_NODES_AND_WEIGHTS)
 
 
-class Direct(Rows):
-    """log Z and the mean, for at most `MAX_CLASSES` classes."""
+def first_order(logits: Tensor) -> Integral:
+    """The cheapest way to log Z and the mean of `[rows, K]` logits."""
+    if (logits.shape[-1] or math.inf) <= FEW_CLASSES and dtype_of(logits) == "float32":
+        return FewClasses(logits)
+    return Quadrature(logits)
+
+
+class FewClasses(Integral):
+    """log Z and the mean, for at most `FEW_CLASSES` classes."""
 
     def __init__(self, logits: Tensor) -> None:
         super().__init__(logits)

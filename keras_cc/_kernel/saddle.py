@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from keras import ops
 
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._rule import SADDLE_TOLERANCE
-from keras_cc.ops._sums import class_sum
+from keras_cc._backend import Tensor
+from keras_cc._kernel.fused import class_sum
+from keras_cc._kernel.rules import SADDLE_TOLERANCE
+from keras_cc._kernel.workarounds import computed_after
 
 # Most rows need one or two passes, and the slowest about log2(K) / 2.
 _MAX_PASSES = 40
@@ -34,8 +35,7 @@ def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
         return ops.abs(excess) > SADDLE_TOLERANCE * sigma
 
     def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        # Without the zero, XLA would move the gaps out of the loop and store them.
-        excess, sigma = _sums(logits, top + 0 * point, point, axis)
+        excess, sigma = _sums(logits, computed_after(top, point), point, axis)
         better = _two_pole_root(point, excess, sigma, size)
         return ops.where(unsettled(excess, sigma), better, point), excess, sigma
 

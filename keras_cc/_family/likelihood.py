@@ -6,10 +6,10 @@ import math
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend.common import Kernel, Tensor
-from keras_cc.ops._moments import covariance_product
-from keras_cc.ops._quadrature import first_order
-from keras_cc.ops._sums import class_sum
+from keras_cc._backend import Kernel, Tensor
+from keras_cc._family.moments import covariance_product
+from keras_cc._family.shares import normalize_targets
+from keras_cc._kernel import first_order
 
 BAD_TARGET = (
     "The targets contain a negative, infinite or NaN value. They must be shares, counts or "
@@ -20,22 +20,6 @@ SHARE_ON_ABSENT_CLASS = (
     "A target has a positive share on an absent class (a logit of -inf, or a probability of "
     "0), which has likelihood zero. Mark a class as absent only where its target is 0."
 )
-
-
-def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row over its sum, whether it is padding, and whether it is valid.
-
-    Padding rows stay zero. Invalid rows become NaN.
-    """
-    total = class_sum(lambda x: ops.where(x < 0, math.nan, x), targets, axis=axis)
-    valid, padding = total < math.inf, total == 0
-    total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
-    return targets * (1 / total), padding, valid
-
-
-def log_of_probs(probs: Tensor) -> Tensor:
-    """Logits from lambda. A zero gives an absent class, with a gradient of 0."""
-    return ops.where(probs == 0, -math.inf, ops.log(ops.where(probs == 0, 1.0, probs)))
 
 
 def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
@@ -59,10 +43,7 @@ def _smoothed(shares: Tensor, logits: Tensor, smoothing: float, axis: int) -> Te
 def _kernel(smoothing: float) -> Kernel:
     def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
         rows = first_order(logits)
-        targets = rows.inner(targets)
-        if rows.axis != -1:  # XLA stores a quotient, and so transposes once and not for each use.
-            targets = targets / ops.where(targets < 0, math.nan, ops.ones_like(targets))
-        shares, padding, valid = normalize_targets(targets, rows.axis)
+        shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
         shares = _smoothed(shares, rows.logits, smoothing, rows.axis)
         loss = rows.shifted_log_normalizer(shares)
         impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding

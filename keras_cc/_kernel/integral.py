@@ -2,27 +2,25 @@
 
     Z = (1 / 2 pi i) * integral of exp(s) / prod(s - logits) ds
 
-docs/numerics.md derives the formulas and defines the symbols. Complex numbers
-are pairs of real tensors.
+docs/numerics.md derives the formulas and defines the symbols.
 """
 
 import abc
 import math
 
-import keras
 from keras import ops
 
-from keras_cc._backend.common import Tensor
-from keras_cc.ops._layout import Layout
-from keras_cc.ops._sums import class_sum, end_loop
+from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
+from keras_cc._kernel.fused import class_sum
+from keras_cc._kernel.layout import Layout
+from keras_cc._kernel.workarounds import end_loop
 
-Complex = tuple[Tensor, Tensor]
 
-
-class Rows(Layout, abc.ABC):
+class Integral(Layout, abc.ABC):
     """`[rows, K]` logits, and a contour that crosses the real axis near `top + shift`.
 
-    Results are in the inner layout, and a per-node tensor is `[nodes, rows]`.
+    Results are in the inner layout.
     """
 
     shift: Tensor
@@ -31,7 +29,7 @@ class Rows(Layout, abc.ABC):
 
     def __init__(self, logits: Tensor) -> None:
         super().__init__(logits.shape[-1])
-        self.dtype = keras.backend.standardize_dtype(logits.dtype)
+        self.dtype = str(dtype_of(logits))
         self.logits = self.inner(logits)
         self.top = ops.stop_gradient(self.largest(self.logits))
         self.gap = self.top - self.logits

@@ -4,7 +4,7 @@ Every integrand is built from smooth functions of one number `a` in [0, 1] for e
 class and one contour node `w`. Each such function is fitted here, once, in two
 bases: fractions where it is summed over classes, and polynomials where it is
 evaluated for each class. A row of any length is then summarised by a few sums.
-`tools/derive_rules.py` finds the parameters.
+`rules` holds the parameters.
 """
 
 import dataclasses
@@ -13,9 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-# The rules are accurate while |sum(r) - 1| / sigma stays below this.
-SADDLE_TOLERANCE = 0.1
 
 
 class Tables(NamedTuple):
@@ -28,7 +25,7 @@ class Tables(NamedTuple):
     double_pole: NDArray[Any]  # 1 / (1 + a w)^2
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Rule:
     """A midpoint rule on half a hyperbola, with `2**levels` polynomials and some fractions.
 
@@ -109,26 +106,3 @@ def exponent(a: NDArray[Any], w: NDArray[Any]) -> NDArray[Any]:
     z = a[..., None] * w
     series = np.polynomial.polynomial.polyval(-z, 1 / np.arange(2.0, 28.0))
     return w * w * np.where(np.abs(z) < 0.25, series, (z - np.log(1 + z)) / (z * z))
-
-
-# fmt: off
-SINGLE = Rule(
-    14, 4, 12, 1e-07,
-    3.3425, 0.49254, 0.20081, 0.46283, 5.0519, 0.041244, -0.1387, 1.0898, 0.27684,
-)
-SINGLE_SECOND_ORDER = Rule(
-    20, 5, 18, 1e-07,
-    2.8654, 0.45761, 0.16415, 0.35412, 1.281, 0.027631, -0.76279, 0.29392, 0.33391,
-)
-DOUBLE = Rule(
-    32, 5, 36, 2e-16,
-    5.2725, 0.52482, 0.094597, 0.81033, 8.0589, 0.028024, -0.45759, 0.45117, 0.21064,
-)
-# fmt: on
-
-
-def rule_for(dtype: str, order: int) -> Rule:
-    """The cheapest rule that gives moments up to `order` to the dtype's precision."""
-    if dtype == "float64":
-        return DOUBLE
-    return SINGLE if order < 2 else SINGLE_SECOND_ORDER

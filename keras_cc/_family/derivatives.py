@@ -3,7 +3,7 @@
 import functools
 
 from keras_cc import _backend
-from keras_cc._backend.common import Kernel, Tensor
+from keras_cc._backend import Kernel, Tensor
 
 
 def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import digits
 import keras
 import numpy as np
-from baselines import dirichlet_loss
 from scipy.special import softmax
 
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer
+from support import digits
+from support.baselines import dirichlet_loss
 
 HARD, SOFT, HINTON = "hard labels", "soft cross-entropy", "Hinton's recipe"
 DIRICHLET, LINEAR, DEFAULT, SMOOTHED = "Dirichlet", "CC, linear head", "CC", "CC, smoothed"

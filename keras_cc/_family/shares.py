@@ -1,0 +1,24 @@
+"""Shares from targets, and logits from the parameter lambda."""
+
+import math
+
+from keras import ops
+
+from keras_cc._backend import Tensor
+from keras_cc._kernel import class_sum
+
+
+def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row over its sum, whether it is padding, and whether it is valid.
+
+    Padding rows stay zero. Invalid rows become NaN.
+    """
+    total = class_sum(lambda x: ops.where(x < 0, math.nan, x), targets, axis=axis)
+    valid, padding = total < math.inf, total == 0
+    total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
+    return targets * (1 / total), padding, valid
+
+
+def log_of_probs(probs: Tensor) -> Tensor:
+    """Logits from lambda. A zero gives an absent class, with a gradient of 0."""
+    return ops.where(probs == 0, -math.inf, ops.log(ops.where(probs == 0, 1.0, probs)))

@@ -1,0 +1,104 @@
+"""The passes over the classes, in the form that XLA turns into one vectorised loop on a CPU.
+
+A plain `ops.sum` of an expression stores every intermediate value for every class.
+Here the classes are cut into a few equal slices, the expression is written out for
+each slice, and only the total of the slices is stored and reduced. The arithmetic
+is the same. Check any change with benchmarks/loss.py.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from keras import ops
+from numpy.typing import NDArray
+
+from keras_cc._backend import Tensor
+from keras_cc._kernel.fits import Rule
+from keras_cc._kernel.layout import column, constant
+from keras_cc._kernel.workarounds import end_loop, unrounded_product
+
+# More slices store less, but take longer to compile.
+_SLICES = 4
+# The fractions multiply the output, so their pass takes more slices than a plain sum.
+_FRACTION_SLICES = 16
+# A shorter slice along the last axis would leave vector lanes empty.
+_SHORTEST = 24
+
+
+def add(terms: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(operator.add, terms)
+
+
+def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor:
+    """The sum of `term(*arrays)` along `axis`, which keeps size 1."""
+    count = _SLICES if axis == -1 else 1  # Only a few classes ever lie along another axis.
+    return _sliced_sum(lambda *slices: add(map(term, *slices)), *arrays, axis=axis, count=count)
+
+
+def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
+    """`table.T @ values` for `[n, rows]` values."""
+    return unrounded_product(constant(table, values), values)
+
+
+def evaluate(rule: Rule, coefficients: Tensor, inverse: Tensor) -> Tensor:
+    """The polynomial with these coefficients in the rule's basis, at `a = 1 / inverse`."""
+    terms = ops.unstack(coefficients, 2**rule.levels)
+    t = (2 + 2 * rule.bend) / (inverse + rule.bend) - 1
+    while len(terms) > 2:
+        terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
+        t = 2 * t * t - 1
+    return terms[0] + terms[1] * t
+
+
+def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The sum of numerators over denominators. Division is slow, so two terms share one."""
+    pairs = zip(terms[::2], terms[1::2], strict=False)
+    joined = [(n * e + m * d, d * e) for (n, d), (m, e) in pairs]
+    return add(n / d for n, d in joined + terms[2 * len(joined) :])
+
+
+def fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
+    """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
+    # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
+    # The fractions lie on the axis after the classes, so that a slice may be of any length.
+    x = ops.expand_dims(ops.square(1 / (inverse + rule.line)), axis)
+    squares = column(rule.heights**2, x)
+    squares = squares if axis == -2 else squares[:, 0]
+
+    def total(xs: list[Tensor], masses: list[Tensor] | None = None) -> Tensor:
+        return add_fractions([(m, 1 + squares * x) for x, m in zip(xs, masses or xs, strict=True)])
+
+    arrays = [x] if vector is None else [x, x * ops.expand_dims(vector, axis)]
+    sums = _sliced_sum(total, *arrays, axis=axis - 1, count=_FRACTION_SLICES)
+    return sums[0] if axis == -2 else ops.transpose(sums[:, 0])
+
+
+def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: int) -> Tensor:
+    """As `class_sum`, but `total` gets a list of slices of each array and adds their terms."""
+    size = arrays[0].shape[axis]
+    count = _slice_count(size, count, _SHORTEST if axis == -1 else 1)
+    if count == 1:
+        return _reduce(total(*([array] for array in arrays)), axis)
+    if size % count == 0:
+        return _reduce(total(*(ops.split(array, count, axis) for array in arrays)), axis)
+    end, after = size - size % count, [slice(None)] * (-1 - axis)
+    slices = (ops.split(array[..., :end, *after], count, axis) for array in arrays)
+    rest = ([array[..., end:, *after]] for array in arrays)
+    return _reduce(total(*slices), axis) + _reduce(total(*rest), axis)
+
+
+def _slice_count(size: int | None, wanted: int, shortest: int) -> int:
+    """About `wanted`, and a divisor of `size` if one is near."""
+    most = (size or 0) // shortest
+    if not size or most < 2:
+        return 1
+    if most <= wanted * 5 // 4:
+        wanted = most
+    near = range(-(-wanted * 3 // 4), min(wanted * 5 // 4, most) + 1)
+    return min(near, key=lambda count: (size % count > 0, abs(count - wanted)))
+
+
+def _reduce(values: Tensor, axis: int) -> Tensor:
+    return values if values.shape[axis] == 1 else ops.sum(end_loop(values), axis, keepdims=True)

@@ -1,0 +1,58 @@
+"""Which axis holds the classes inside a kernel."""
+
+from typing import Any
+
+from keras import ops
+from numpy.typing import NDArray
+
+from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
+from keras_cc._kernel.workarounds import keep_transposed, stored_once
+
+# Up to this many classes, rows go on the last axis, where they fill vector lanes.
+_NARROW = 32
+
+
+class Layout:
+    """A per-class tensor has classes on `axis`, and a per-row tensor has size 1 there.
+
+    A per-node tensor is `[nodes, rows]` in either layout.
+    """
+
+    def __init__(self, size: int | None) -> None:
+        self.axis = -2 if size is not None and size <= _NARROW else -1
+
+    def inner(self, values: Tensor) -> Tensor:
+        """Converts `[rows, K]` values to this layout."""
+        return keep_transposed(ops.transpose(values)) if self.axis == -2 else values
+
+    def inner_targets(self, targets: Tensor) -> Tensor:
+        """`inner` for values that are used often. A negative one may become NaN."""
+        return stored_once(self.inner(targets)) if self.axis == -2 else targets
+
+    def outer(self, values: Tensor) -> Tensor:
+        """Converts values in this layout back to `[rows, K]`."""
+        return ops.transpose(keep_transposed(values)) if self.axis == -2 else values
+
+    def as_row(self, values: Tensor) -> Tensor:
+        """A per-row tensor as `[1, rows]`."""
+        return values if self.axis == -2 else ops.transpose(values)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over classes."""
+        return ops.sum(values, self.axis, keepdims=True)
+
+    def largest(self, values: Tensor) -> Tensor:
+        """The maximum over classes."""
+        return ops.max(values, self.axis, keepdims=True)
+
+
+def constant(values: NDArray[Any], like: Tensor) -> Tensor:
+    """Constants in the dtype of `like`."""
+    dtype = dtype_of(like)
+    return ops.convert_to_tensor(values.astype(dtype), dtype)
+
+
+def column(values: NDArray[Any], like: Tensor) -> Tensor:
+    """Constants in the dtype of `like`, with a new last axis."""
+    return constant(values[..., None], like)

@@ -1,0 +1,81 @@
+"""The fitted constants, with their errors and their origin.
+
+Each error is the worst relative one of the integral and its averages, on random rows that
+the fit never saw. For a `Rule` it includes the dtype's rounding, and a saddle that is off by
+its full tolerance.
+"""
+
+from keras_cc._kernel.fits import Rule
+
+# The rules are accurate while |sum(r) - 1| / sigma stays below this.
+SADDLE_TOLERANCE = 0.1
+
+# tools/derive_rules.py finds these three by a minimax search.
+# float32, for log Z and the mean. Error: 2e-6.
+SINGLE = Rule(
+    num_nodes=14,
+    levels=4,
+    num_fractions=12,
+    ridge=1e-07,
+    scale=3.3425,
+    angle=0.49254,
+    step=0.20081,
+    vertex=0.46283,
+    bend=5.0519,
+    weight_floor=0.041244,
+    line=-0.1387,
+    spacing=1.0898,
+    growth=0.27684,
+)
+# float32, up to second moments. Error: 4e-7.
+SINGLE_SECOND_ORDER = Rule(
+    num_nodes=20,
+    levels=5,
+    num_fractions=18,
+    ridge=1e-07,
+    scale=2.8654,
+    angle=0.45761,
+    step=0.16415,
+    vertex=0.35412,
+    bend=1.281,
+    weight_floor=0.027631,
+    line=-0.76279,
+    spacing=0.29392,
+    growth=0.33391,
+)
+# float64, up to second moments. Error: 3e-11.
+DOUBLE = Rule(
+    num_nodes=32,
+    levels=5,
+    num_fractions=36,
+    ridge=2e-16,
+    scale=5.2725,
+    angle=0.52482,
+    step=0.094597,
+    vertex=0.81033,
+    bend=8.0589,
+    weight_floor=0.028024,
+    line=-0.45759,
+    spacing=0.45117,
+    growth=0.21064,
+)
+
+# tools/derive_direct_rule.py fits these nodes and weights by least squares, for float32 rows
+# of a few classes and the shift BASE + sum(max(1 - gap / REACH, 0)). Error: 5e-7.
+FEW_CLASSES, BASE, REACH = 16, 2.0, 18.0
+FEW_NODES_AND_WEIGHTS = [
+    (-0.7027 + 0.5601j, 0.178466363 + 0.0931373031j),
+    (-0.7844 + 1.8718j, -0.0562597965 + 0.182767192j),
+    (-0.7785 + 3.7234j, -0.264571826 - 0.228769107j),
+    (-1.5507 + 6.3260j, 0.183653305 + 0.0891526713j),
+    (-3.1674 + 9.2352j, -0.0452126568 - 0.0192094936j),
+    (-5.7105 + 12.4232j, 0.00396247115 + 0.00274629159j),
+    (-9.7204 + 16.0225j, -4.11446165e-05 - 0.000119064197j),
+]
+
+
+def rule_for(dtype: str, order: int) -> Rule:
+    """The cheapest rule that gives moments up to `order` to the dtype's precision."""
+    if dtype == "float64":
+        return DOUBLE
+    return SINGLE if order < 2 else SINGLE_SECOND_ORDER

@@ -1,0 +1,63 @@
+"""Compiler workarounds. Each returns the value that it is given, or an equal one.
+
+Check any change with benchmarks/loss.py.
+"""
+
+import math
+
+from keras import ops
+
+from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
+
+
+def end_loop(values: Tensor) -> Tensor:
+    """Prevents XLA from handing a summed expression to the library that reduces.
+
+    That library runs one operation at a time, where XLA's own loop fuses them.
+    """
+    return ops.where(values == math.inf, math.inf, values)
+
+
+def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
+    """Prevents XLA from computing what depends on `values` before `earlier` is known.
+
+    It would move that work out of a loop, or ahead of another pass, and store the result.
+    """
+    return values + 0 * ops.stop_gradient(earlier)
+
+
+def stored_once(values: Tensor) -> Tensor:
+    """Prevents XLA from repeating a transposition for each use: it stores any quotient."""
+    return values / ops.where(values < 0, math.nan, ops.ones_like(values))
+
+
+def keep_transposed(values: Tensor) -> Tensor:
+    """Prevents XLA from undoing a transposition, by reversing the first axis.
+
+    Unlike the others, this must be applied again on the way back.
+    """
+    return ops.flip(values, 0)
+
+
+def vectorised_cos(angle: Tensor) -> Tensor:
+    """Prevents XLA from calling the C library for each float32 entry on a CPU.
+
+    The series is in turns, because TFLite's converter mishandles its tiny coefficients
+    in radians.
+    """
+    if dtype_of(angle) == "float64":
+        return ops.cos(angle)
+    turns = angle * (0.5 / math.pi)
+    square = ops.square(turns - ops.round(turns))
+    cos, *lower = ((2 * math.pi) ** n / math.factorial(n) for n in range(18, -1, -2))
+    for coefficient in lower:
+        cos = coefficient - square * cos
+    return cos
+
+
+def unrounded_product(table: Tensor, values: Tensor) -> Tensor:
+    """`table.T @ values`. Prevents an accelerator from rounding the float32 factors."""
+    if dtype_of(values) == "float64":
+        return ops.matmul(ops.transpose(table), values)
+    return ops.sum(values[:, None] * table[..., None], 0)

@@ -1,0 +1,43 @@
+"""Imports point down the list in CONTRIBUTING.md, and reach only a package's interface."""
+
+import ast
+
+from tests.helpers import ROOT
+
+LEVELS = [
+    ["__init__"],
+    ["distillation"],
+    ["_outputs"],
+    ["layers", "losses", "metrics"],
+    ["distribution"],
+    ["ops"],
+    ["_family"],
+    ["_kernel"],
+    ["_checks", "_marks"],
+    ["_backend"],
+]
+DEPTH = {name: depth for depth, names in enumerate(LEVELS) for name in names}
+
+
+def imports():
+    for path in (ROOT / "keras_cc").rglob("*.py"):
+        owner = path.relative_to(ROOT / "keras_cc").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from ((owner, f"{node.module}.{name.name}") for name in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((owner, name.name) for name in node.names)
+
+
+def test_imports_point_down_and_stop_at_interfaces():
+    for owner, name in imports():
+        root, *parts = name.split(".")
+        if root == "keras_cc" and parts[0] != owner:
+            assert DEPTH[parts[0]] > DEPTH[owner], f"{owner} imports {name}"
+            assert len(parts) <= 2 or parts[:2] == ["_backend", "tensorflow"], name
+            assert not any(part.startswith("_") for part in parts[1:]), name
+
+
+def test_only_the_distributions_import_tfp():
+    owners = {owner for owner, name in imports() if name.startswith("tensorflow_probability")}
+    assert owners == {"distribution"}

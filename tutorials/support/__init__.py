@@ -1,0 +1,1 @@
+"""What the tutorials share. Nothing here is run directly."""
