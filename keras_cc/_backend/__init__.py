@@ -7,9 +7,13 @@
     `portable`, a graph gets the kernel's plain operations, for runtimes without XLA.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
-    array. The rule is itself differentiated for higher derivatives.
+    array. A gradient may be a function of no arguments, which a backend calls only if
+    it needs it. The rule is itself differentiated for higher derivatives. It must take
+    any batch shape and hold no tensor, because a vectorizing map gives it a new axis.
 `pullback(function, upstream, *arrays)`
     The gradients of `sum(upstream * function(*arrays))`.
+`settle(unsettled, step, state, limit)`
+    A while loop of at most `limit` steps, which may also take steps once it has settled.
 `require(condition, message)`
     Raises unless `condition` is all true, wherever an assertion can run.
 `length(array, axis)`
@@ -18,10 +22,21 @@
     The number of replicas whose losses Keras adds up, rather than averages.
 `softmax_input(tensor)`
     The logits that `tensor` is the softmax of, if that is on record, else None.
+`is_softmax(tensor)`
+    Whether `tensor` is on record as a softmax, a sigmoid or an average of softmaxes.
+`aliases(tensor)`
+    `tensor`, and then the tensors that it is known to be a copy of.
+`has_values(tensor)`
+    Whether the values can be read now, as they cannot while a function is traced.
+`dense(values)`
+    The backend's own sparse tensor as a dense one; anything else as it is.
+`frozen(variables)`
+    A context in which these Keras variables are no trainable parameters to the backend.
 """
 
 import keras
 
+from keras_cc._backend.common import GradientRule as GradientRule
 from keras_cc._backend.common import Kernel as Kernel
 from keras_cc._backend.common import Tensor as Tensor
 
@@ -42,10 +57,16 @@ else:
 run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback
+settle = _module.settle
 require = _module.require
 length = _module.length
 num_replicas = _module.num_replicas
 softmax_input = _module.softmax_input
+is_softmax = _module.is_softmax
+aliases = _module.aliases
+has_values = _module.has_values
+dense = _module.dense
+frozen = _module.frozen
 
 
 def require_tensorflow(feature: str) -> None:
@@ -53,6 +74,6 @@ def require_tensorflow(feature: str) -> None:
     if BACKEND != "tensorflow":
         raise ImportError(
             f"{feature} needs TensorFlow, but the Keras backend is {BACKEND!r}. Set "
-            "KERAS_BACKEND=tensorflow before importing Keras. The ops, the loss, the "
-            "head, the mean, the metrics and the trainer work on every backend."
+            "KERAS_BACKEND=tensorflow before importing Keras. The ops, the losses, the "
+            "heads, the means, the metrics and the trainer work on every backend."
         )

@@ -1,11 +1,22 @@
 """Types and the padding policy that the backends share."""
 
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 Tensor: TypeAlias = Any
 Kernel: TypeAlias = Callable[..., tuple[Tensor, ...]]
 GradientRule: TypeAlias = Callable[..., Sequence[Tensor | None]]
+
+
+def evaluated(gradient: Any) -> Tensor | None:
+    """A rule's gradient, which the rule may have put off."""
+    return gradient() if isinstance(gradient, types.FunctionType) else gradient
+
+
+def recorded_logits(tensor: Tensor) -> Tensor | None:
+    """Keras leaves this note for its own losses; there is no public way to read it."""
+    return getattr(tensor, "_keras_logits", None)
 
 
 def row_buckets(width: int | None) -> list[int]:

@@ -1,14 +1,24 @@
 """The JAX backend."""
 
 import bisect
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import keras
 
-from keras_cc._backend.common import GradientRule, Kernel, Tensor, row_buckets
+from keras_cc._backend.common import (
+    GradientRule,
+    Kernel,
+    Tensor,
+    evaluated,
+    recorded_logits,
+    row_buckets,
+)
 
 _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
@@ -35,7 +45,7 @@ def _identity(rule: GradientRule, value: Tensor, *arrays: Tensor) -> Tensor:
 
 _identity.defvjp(
     lambda rule, value, *arrays: (_identity(rule, value, *arrays), arrays),
-    lambda rule, arrays, upstream: (None, *rule(upstream, *arrays)),
+    lambda rule, arrays, upstream: (None, *map(evaluated, rule(upstream, *arrays))),
 )
 
 
@@ -48,7 +58,7 @@ def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor)
 
 
 def require(condition: Tensor, message: str) -> None:
-    if not isinstance(condition, jax.core.Tracer) and not condition.all():
+    if has_values(condition) and not condition.all():
         raise ValueError(message)
 
 
@@ -60,5 +70,26 @@ def num_replicas() -> int:
     return 1
 
 
-def softmax_input(tensor: Tensor) -> Tensor | None:
-    return getattr(tensor, "_keras_logits", None)
+softmax_input = recorded_logits
+
+
+def is_softmax(tensor: Tensor) -> bool:
+    return recorded_logits(tensor) is not None
+
+
+def aliases(tensor: Tensor) -> Iterator[Tensor]:
+    while tensor is not None:  # Under a derivative, a value is wrapped with its tangent.
+        yield tensor
+        tensor = getattr(tensor, "primal", None)
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not isinstance(tensor, jax.core.Tracer)
+
+
+def dense(values: Any) -> Any:
+    return values.todense() if type(values).__module__.startswith("jax.experimental") else values
+
+
+frozen = contextlib.nullcontext
+settle = keras.ops.while_loop

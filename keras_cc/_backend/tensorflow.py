@@ -1,13 +1,23 @@
 """The TensorFlow backend. Kernels run under XLA even where Keras turns it off."""
 
 import bisect
+import contextlib
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import keras
 import tensorflow as tf
 
-from keras_cc._backend.common import GradientRule, Kernel, Tensor, row_buckets
+from keras_cc._backend.common import (
+    GradientRule,
+    Kernel,
+    Tensor,
+    evaluated,
+    recorded_logits,
+    row_buckets,
+)
 
 
 @functools.lru_cache(maxsize=256)
@@ -60,8 +70,9 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
     if padded:
         flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
-    outputs = []
-    for output in _compiled(kernel, specs)(*flat):
+    results, outputs = _compiled(kernel, specs)(*flat), []
+    _vectorize_as(results[0], functools.partial(run, kernel))
+    for output in results:
         output = tf.stop_gradient(output[:rows] if padded else output)
         output.set_shape([None if tf.is_tensor(rows) else rows, *output.shape[1:]])
         outputs.append(_as_batch(output, arrays[0]))
@@ -72,9 +83,34 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
     @tf.custom_gradient
     def identity(value: Tensor, *inputs: Tensor) -> tuple[Tensor, Any]:
-        return value, lambda upstream: (None, *rule(tf.convert_to_tensor(upstream), *inputs))
+        def gradient(upstream: Tensor) -> tuple[Tensor, ...]:
+            return None, *map(evaluated, rule(tf.convert_to_tensor(upstream), *inputs))
 
-    return identity(value, *arrays)
+        return value, gradient
+
+    def vectorized(*tensors: Tensor) -> list[Tensor]:
+        # The operation passes on the result, and then the arguments of `identity`.
+        return [with_gradient(tensors[1], rule, *tensors[2:]), *tensors[1:]]
+
+    output = identity(value, *arrays)
+    _vectorize_as(output, vectorized)
+    return output
+
+
+def _vectorize_as(output: Tensor, function: Callable[..., Sequence[Tensor]]) -> None:
+    """Makes `tf.vectorized_map` replace the operation behind `output` with `function`.
+
+    By itself it drops a custom gradient, and rewrites a compiled kernel one operation at a
+    time. TensorFlow has no public way to give it a rule, but looks for this attribute.
+    """
+
+    def convert(node: Any) -> list[Any]:
+        node.stack_inputs()
+        outputs = function(*(stacked.t for stacked in node.inputs))
+        return [node.inputs[0]._replace(t=tensor) for tensor in outputs]
+
+    if tf.is_symbolic_tensor(output):
+        output.op.pfor_converter = convert
 
 
 @tf.autograph.experimental.do_not_convert
@@ -114,12 +150,60 @@ def num_replicas() -> int:
     return int(tf.distribute.get_strategy().num_replicas_in_sync)
 
 
+def aliases(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
+    if tf.is_symbolic_tensor(tensor) and tensor.op.type in ("Cast", "Identity"):
+        yield from aliases(tensor.op.inputs[0])
+
+
 @tf.autograph.experimental.do_not_convert
 def softmax_input(tensor: Tensor) -> Tensor | None:
-    if tf.is_symbolic_tensor(tensor):
-        while tensor.op.type in ("Cast", "Identity"):
-            tensor = tensor.op.inputs[0]
-        if tensor.op.type == "Softmax":
-            return tensor.op.inputs[0]
-    # Keras leaves this note for its own losses; there is no public way to read it.
-    return getattr(tensor, "_keras_logits", None)
+    *_, tensor = aliases(tensor)
+    if tf.is_symbolic_tensor(tensor) and tensor.op.type == "Softmax":
+        return tensor.op.inputs[0]
+    return recorded_logits(tensor)
+
+
+@tf.autograph.experimental.do_not_convert
+def is_softmax(tensor: Tensor) -> bool:
+    return abs(_row_sum(tensor, depth=12) - 1) < 1e-6
+
+
+def _row_sum(tensor: Tensor, depth: int) -> float:
+    """What a row sums to, if the graph shows a combination of softmaxes; else NaN."""
+    if softmax_input(tensor) is not None:
+        return 1.0
+    if depth == 0 or not tf.is_symbolic_tensor(tensor):
+        return math.nan
+    kind, inputs = tensor.op.type, tensor.op.inputs
+    if kind in ("Cast", "Identity", "Reshape", "Transpose", "Squeeze", "Mean"):
+        return _row_sum(inputs[0], depth - 1)
+    if kind in ("AddV2", "AddN", "Pack"):
+        total = sum(_row_sum(term, depth - 1) for term in inputs)
+        return total / len(inputs) if kind == "Pack" else total
+    if kind in ("Mul", "RealDiv"):
+        term, factor = inputs[::-1] if kind == "Mul" and inputs[0].shape.rank == 0 else inputs
+        factor = tf.get_static_value(factor) if factor.shape.rank == 0 else None
+        if factor:
+            return _row_sum(term, depth - 1) * float(factor if kind == "Mul" else 1 / factor)
+    return math.nan
+
+
+def has_values(tensor: Tensor) -> bool:
+    return bool(tf.executing_eagerly())
+
+
+def dense(values: Any) -> Any:
+    if isinstance(values, tf.RaggedTensor):
+        raise ValueError(
+            "Received a ragged tensor. Pad it with `to_tensor()`: all-zero target rows are padding."
+        )
+    if isinstance(values, tf.SparseTensor):
+        padded = tf.sparse.to_dense(tf.sparse.reorder(values))
+        padded.set_shape(values.shape)
+        return padded
+    return values
+
+
+frozen = contextlib.nullcontext
+settle = keras.ops.while_loop

@@ -1,57 +1,133 @@
 """The PyTorch backend. Kernels run eagerly: compiling them takes minutes."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
+from torch.autograd import forward_ad
 
-from keras_cc._backend.common import GradientRule, Kernel, Tensor
+from keras_cc._backend.common import GradientRule, Kernel, Tensor, evaluated, recorded_logits
+
+
+def _is_wrapped(tensor: Tensor) -> bool:
+    """Whether a transformation of `torch.func` is at work on this tensor."""
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+
+
+class _Unwrapped(torch.autograd.Function):
+    """Calls a function of any batch shape on plain tensors, whose values it can branch on."""
+
+    @staticmethod
+    def forward(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+        return function(*arrays)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], function: Kernel, *arrays: Tensor) -> Any:
+        stacked = [
+            array.expand(info.batch_size, *array.shape) if axis is None else array.movedim(axis, 0)
+            for array, axis in zip(arrays, axes[1:], strict=True)
+        ]
+        outputs = _unwrapped(function, *stacked)
+        return outputs, (0,) * len(outputs)
+
+
+def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+    arrays = tuple(array.detach() for array in arrays)
+    if any(map(_is_wrapped, arrays)):
+        return _Unwrapped.apply(function, *arrays)
+    return function(*arrays)
 
 
 @torch.compiler.disable
 def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
+    return _unwrapped(functools.partial(_run, kernel), *arrays)
+
+
+def _run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
-    rows = batch.numel()
-    flat = [array.detach().reshape(rows, *array.shape[len(batch) :]) for array in arrays]
-    if rows == 0:  # Keras refuses the maximum of an empty tensor.
-        flat = [array.new_zeros(1, *array.shape[1:]) for array in flat]
-    return tuple(
-        output.detach()[:rows].reshape(batch + output.shape[1:]) for output in kernel(*flat)
-    )
+    flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
+    if len(flat[0]) == 0:  # There is no maximum of an empty tensor.
+        outputs = [x[:0] for x in kernel(*(x.new_zeros(1, *x.shape[1:]) for x in flat))]
+    else:
+        outputs = list(kernel(*flat))
+    return tuple(output.detach().reshape(batch + output.shape[1:]) for output in outputs)
+
+
+def _forward_mode_is_nested() -> bool:
+    transformations = torch._C._functorch.get_interpreter_stack() or []  # No public way exists.
+    return sum(level.key().name == "Jvp" for level in transformations) > 1
 
 
 class _Identity(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
-        ctx.rule = rule
-        ctx.save_for_backward(*arrays)
+    def forward(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        _, ctx.rule, *arrays = inputs
+        ctx.save_for_backward(output, *arrays)
+        ctx.save_for_forward(output, *arrays)
+
+    @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        return None, None, *ctx.rule(upstream, *ctx.saved_tensors)
+        gradients = ctx.rule(upstream, *ctx.saved_tensors[1:])
+        pairs = zip(gradients, ctx.needs_input_grad[2:], strict=True)
+        return None, None, *(evaluated(gradient) if needed else None for gradient, needed in pairs)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        value, *arrays = (forward_ad.unpack_dual(array).primal for array in ctx.saved_tensors)
+
+        def paired(upstream: Tensor) -> Tensor:  # The rule is linear, and this is its transpose.
+            pairs = zip(ctx.rule(upstream, *arrays), tangents[2:], strict=True)
+            return sum(
+                (evaluated(g) * t).sum() for g, t in pairs if g is not None and t is not None
+            )
+
+        return torch.func.grad(paired)(torch.zeros_like(value))
 
 
 @torch.compiler.disable
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    if _forward_mode_is_nested():  # PyTorch would give zeros.
+        raise NotImplementedError(
+            "PyTorch cannot nest forward-mode derivatives of keras_cc's functions. Use "
+            "torch.func.hessian, or jacrev for all derivatives but one."
+        )
     return _Identity.apply(value, rule, *arrays)
 
 
 def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
-    with torch.enable_grad():
-        # Fresh tensors keep the derivatives partial when one array depends on another.
-        inputs = [array.clone().requires_grad_() for array in arrays]
-        return list(
-            torch.autograd.grad(
-                function(*inputs), inputs, upstream, create_graph=True, materialize_grads=True
-            )
-        )
+    return list(torch.func.vjp(function, *arrays)[1](upstream))
+
+
+def settle(unsettled: Callable[..., Tensor], step: Kernel, state: Any, limit: int) -> Any:
+    # An export records the steps that its example takes, so it must take them all.
+    recording = torch.jit.is_tracing() or torch.compiler.is_exporting()
+    for _ in range(limit):
+        if not (recording or unsettled(*state)):
+            break
+        state = step(*state)
+    return state
 
 
 @torch.compiler.disable
 def require(condition: Tensor, message: str) -> None:
-    if condition.device.type != "meta" and not condition.all():
-        raise ValueError(message)
+    def check(condition: Tensor) -> tuple[Tensor]:
+        if not condition.is_meta and not condition.all():
+            raise ValueError(message)
+        return (condition.clone(),)
+
+    _unwrapped(check, condition)
 
 
 def length(array: Tensor, axis: int) -> Tensor:
@@ -62,5 +138,34 @@ def num_replicas() -> int:
     return 1
 
 
-def softmax_input(tensor: Tensor) -> Tensor | None:
-    return getattr(tensor, "_keras_logits", None)
+softmax_input = recorded_logits
+
+
+def is_softmax(tensor: Tensor) -> bool:
+    return recorded_logits(tensor) is not None
+
+
+def aliases(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
+
+
+def has_values(tensor: Tensor) -> bool:
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return not (traced or tensor.is_meta or _is_wrapped(tensor))
+
+
+def dense(values: Any) -> Any:
+    sparse = isinstance(values, torch.Tensor) and values.layout != torch.strided
+    return values.to_dense() if sparse else values
+
+
+@contextlib.contextmanager
+def frozen(variables: Sequence[Any]) -> Iterator[None]:
+    parameters = [variable.value for variable in variables if variable.value.requires_grad]
+    for parameter in parameters:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_(True)

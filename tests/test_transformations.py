@@ -1,0 +1,56 @@
+"""Gradients survive each backend's transformations, or the transformation raises."""
+
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from keras_cc import CCLoss, cc_loss, ops
+from tests import oracle
+from tests.helpers import BACKEND, array, grad, tensor
+
+pytestmark = pytest.mark.core
+LOGITS = np.float32([[1, 2, 3], [3, 1, -4]])
+POINT = np.float32([0.2, 0.3, 0.5])
+MEAN = np.array([oracle.mean(row) for row in LOGITS])
+COVARIANCE = np.array([oracle.covariance(row) for row in LOGITS])
+# name: a function of one row, and the gradient of its sum
+FUNCTIONS = {
+    "log_normalizer": (ops.log_normalizer, MEAN),
+    "loss": (lambda row: cc_loss(POINT, row), MEAN - POINT),
+    "mean": (lambda row: ops.mean(row)[0], COVARIANCE[:, 0]),
+}
+torch_only = pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_gradient_outside_a_vectorized_map(name):
+    function, expected = FUNCTIONS[name]
+    found = grad(lambda x: keras.ops.vectorized_map(function, x))(tensor(LOGITS))
+    assert_allclose(array(found), expected, atol=1e-6)
+
+
+@torch_only
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_torch_func_gives_a_gradient_for_each_row(name):
+    from torch import func
+
+    function, expected = FUNCTIONS[name]
+    assert_allclose(array(func.vmap(func.grad(function))(tensor(LOGITS))), expected, atol=1e-6)
+
+
+@torch_only
+def test_torch_func_second_derivatives_and_errors():
+    from torch import func
+
+    hessian = func.vmap(func.jacrev(func.jacrev(lambda row: CCLoss()(POINT, row))))
+    assert_allclose(array(hessian(tensor(LOGITS))), COVARIANCE, atol=1e-6)
+    assert_allclose(
+        array(func.hessian(ops.log_normalizer)(tensor(LOGITS[0]))), COVARIANCE[0], atol=1e-6
+    )
+    inverse = func.jacrev(lambda row: ops.logits_from_mean(ops.mean(row)))(tensor(LOGITS[1]))
+    assert_allclose(array(inverse), np.eye(3) - [1, 0, 0], atol=1e-4)
+    with pytest.raises(NotImplementedError, match="hessian"):
+        func.jacfwd(func.jacfwd(ops.log_normalizer))(tensor(LOGITS[0]))
+    with pytest.raises(ValueError, match="negative"):
+        func.vmap(cc_loss)(tensor(LOGITS), tensor(LOGITS))
