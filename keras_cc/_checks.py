@@ -7,7 +7,14 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend import BACKEND, Tensor, length, require
+from keras_cc._backend import BACKEND, Tensor, dense, length, require
+
+CONCENTRATIONS = (0.05, 10_000.0)
+RESOLUTION = 1e-3  # The default for the share below which a zero lies.
+UNSUPPORTED = (
+    "Each concentration must be from 0.05 to 10,000, where the errors of the integral are known. "
+    "Bound it, as TiltedDirichletHead does, or mark the class as absent with a logit of -inf."
+)
 
 
 def dtype_of(values: Any) -> str | None:
@@ -48,8 +55,9 @@ def full_precision(policy: Any) -> str:
 
 
 def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
-    """A float32 or float64 tensor from a tensor, variable, array, frame or list."""
+    """A float tensor from a tensor, variable, array, frame or list, also a sparse one."""
     dtype = dtype or compute_dtype(dtype_of(values))
+    values = values.toarray() if hasattr(values, "toarray") else dense(values)
     if hasattr(values, "to_numpy"):
         values = values.to_numpy(dtype=dtype, na_value=np.nan)
     elif isinstance(values, list | tuple) and not any(
@@ -81,6 +89,52 @@ def as_rows(values: Any, name: str) -> Tensor:
     return values
 
 
+def is_supported(concentration: Tensor) -> Tensor:
+    """Whether each value is in the range where the errors are known, up to rounding."""
+    low, high = CONCENTRATIONS
+    return (concentration >= low * (1 - 1e-5)) & (concentration <= high * (1 + 1e-5))
+
+
+def with_concentration(values: Any, concentration: Any, name: str) -> list[Tensor]:
+    """`[values]` as checked rows, or those and the concentration, broadcast together."""
+    if concentration is None:
+        return [as_rows(values, name)]
+    values = as_tensor(values, compute_dtype(dtype_of(values) or dtype_of(concentration)))
+    check_classes(values, name)
+    concentration = as_tensor(concentration, dtype_of(values))
+    check_broadcast(concentration, values, name)
+    return [values + ops.zeros_like(concentration), concentration + ops.zeros_like(values)]
+
+
+def check_broadcast(concentration: Tensor, values: Tensor, name: str) -> None:
+    if None not in (getattr(values.shape, "rank", 0), getattr(concentration.shape, "rank", 0)):
+        shapes = tuple(concentration.shape), tuple(values.shape)
+        if clash(*shapes):
+            raise ValueError(
+                f"`concentration` must broadcast with `{name}`: give one number, one for each "
+                f"class, or one for each entry. Received shapes {shapes[0]} and {shapes[1]}."
+            )
+
+
+def clash(shape: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
+    """Whether two shapes are known not to broadcast."""
+    pairs = zip(shape[::-1], other[::-1], strict=False)
+    return any(a != b and a not in (1, None) and b not in (1, None) for a, b in pairs)
+
+
+def require_supported(concentration: Tensor, unused: Tensor) -> None:
+    """Refuses a concentration out of range. A NaN only spoils its own row."""
+    require(is_supported(concentration) | unused | ops.isnan(concentration), UNSUPPORTED)
+
+
+def check_resolution(resolution: float) -> None:
+    if not 0 < resolution < 0.5:
+        raise ValueError(
+            f"`resolution` must be a share between 0 and 0.5. Received {resolution}. For "
+            "percentages with one decimal, pass 0.0005."
+        )
+
+
 def check_pair_count(values: Tensor, limit: int, message: str) -> None:
     """Refuses `[..., K]` values with more than `limit` pairs of classes in all rows."""
     shape = [None] if getattr(values.shape, "rank", 0) is None else list(values.shape)
@@ -92,23 +146,31 @@ def check_pair_count(values: Tensor, limit: int, message: str) -> None:
         require(pairs <= limit, message)
 
 
-def as_targets(y_true: Any, y_pred: Tensor, axis: int = -1) -> Tensor:
-    """`y_true` in the dtype of `y_pred`, after checking that their shapes agree."""
-    y_true = as_tensor(y_true, dtype_of(y_pred))
+def check_covariance_size(logits: Tensor) -> None:
+    check_pair_count(
+        logits,
+        2**28,
+        "The covariance is limited to 2**28 entries (rows x K x K), to bound its memory. "
+        "Use `variance` for the diagonal, take the gradient of `mean` for a product with a "
+        "vector, or pass fewer rows at a time.",
+    )
+
+
+def as_targets(
+    y_true: Any, y_pred: Tensor, axis: int = -1, dtype: str | None = None, per_class: int = 1
+) -> Tensor:
+    """`y_true` as a tensor, after checking that `y_pred` has `per_class` outputs for each class."""
+    y_true = as_tensor(y_true, dtype or dtype_of(y_pred))
     if None in (getattr(y_true.shape, "rank", 0), getattr(y_pred.shape, "rank", 0)):
-        _check_widths_at_run_time(y_true, y_pred, axis)
+        _check_widths_at_run_time(y_true, y_pred, axis, per_class)
         return y_true
-    true, pred = tuple(y_true.shape), tuple(y_pred.shape)
-    received = f"Received y_true.shape={true} and y_pred.shape={pred}."
+    true, pred = tuple(y_true.shape), list(y_pred.shape)
+    received = f"Received y_true.shape={true} and y_pred.shape={tuple(pred)}."
     if not -len(pred) <= axis < len(pred):
         raise ValueError(f"`axis={axis}` is not an axis of the predictions. {received}")
     width = true[axis] if len(true) == len(pred) else None
-    if width and pred[axis] == width - 1:
-        raise ValueError(
-            f"The model has K - 1 = {width - 1} outputs for K = {width} classes. {received} "
-            f"It must emit all K logits: end it in CCHead({width}), with pin_last=True for the "
-            "paper's form, or apply keras_cc.ops.logits_from_eta."
-        )
+    if width and width > 1 and pred[axis] not in (None, per_class * width):
+        _explain_width(width, pred[axis], per_class, received)
     check_classes(y_pred, "y_pred", axis)
     if len(true) == len(pred) - 1 or width == 1:
         raise ValueError(
@@ -116,6 +178,7 @@ def as_targets(y_true: Any, y_pred: Tensor, axis: int = -1) -> Tensor:
             "Convert them to one-hot rows with keras.utils.to_categorical, or use "
             "SparseCategoricalCrossentropy, which is the likelihood of a label."
         )
+    pred[axis] = pred[axis] and pred[axis] // per_class
     pairs = zip(true, pred, strict=False)
     if len(true) != len(pred) or any(None not in pair and pair[0] != pair[1] for pair in pairs):
         raise ValueError(
@@ -123,14 +186,34 @@ def as_targets(y_true: Any, y_pred: Tensor, axis: int = -1) -> Tensor:
             "Give the model one output for each class in the targets."
         )
     if None in (width, pred[axis]):
-        _check_widths_at_run_time(y_true, y_pred, axis)
+        _check_widths_at_run_time(y_true, y_pred, axis, per_class)
     return y_true
 
 
-def _check_widths_at_run_time(y_true: Tensor, y_pred: Tensor, axis: int) -> None:
-    width = length(y_pred, axis)
+def _explain_width(classes: int, outputs: int, per_class: int, received: str) -> None:
+    """Raises if the wrong number of outputs has a likely cause."""
+    if per_class == 2:
+        raise ValueError(
+            f"TiltedDirichletLoss needs a logit and a concentration for each class. {received} "
+            f"End the model in TiltedDirichletHead({classes})."
+        )
+    if outputs == classes - 1:
+        raise ValueError(
+            f"The model has K - 1 = {outputs} outputs for K = {classes} classes. {received} "
+            f"It must emit all K logits: end it in CCHead({classes}), with pin_last=True for the "
+            "paper's form, or apply keras_cc.ops.logits_from_eta."
+        )
+    if outputs == 2 * classes:
+        raise ValueError(
+            f"Targets and predictions must have the same shape. {received} If the model ends "
+            "in TiltedDirichletHead, compile it with TiltedDirichletLoss."
+        )
+
+
+def _check_widths_at_run_time(y_true: Tensor, y_pred: Tensor, axis: int, per_class: int) -> None:
+    width = length(y_true, axis)
     require(
-        ops.equal(length(y_true, axis), width) & ops.greater(width, 1),
+        ops.equal(length(y_pred, axis), per_class * width) & ops.greater(width, 1),
         "Targets and predictions must have the same shape, with K >= 2 classes. Give the model "
         "one output for each class, and convert integer class labels to one-hot rows.",
     )

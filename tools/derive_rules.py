@@ -18,16 +18,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from keras_cc._kernel import rules
 from keras_cc._kernel.fits import Rule, exponent
-from keras_cc._kernel.rules import DOUBLE, SADDLE_TOLERANCE, SINGLE, SINGLE_SECOND_ORDER
+from keras_cc._kernel.rules import DOUBLE, SADDLE_TOLERANCE
 
 Array = NDArray[Any]
 PROBES = np.array([1e-4, 0.03, 0.1, 0.3, 0.6, 1.0])
-# name: (starting point, rounding error, highest power of the pole)
+# name: (starting point, rounding error, highest power of the pole, lowest concentration)
 SEARCHES = {
-    "SINGLE": (SINGLE, 6e-8, 1),
-    "SINGLE_SECOND_ORDER": (SINGLE_SECOND_ORDER, 6e-8, 2),
-    "DOUBLE": (DOUBLE, 1e-16, 2),
+    "SINGLE": (rules.SINGLE, 6e-8, 1, 1.0),
+    "SINGLE_TILTED": (rules.SINGLE_TILTED, 6e-8, 1, 0.05),
+    "SINGLE_SECOND_ORDER": (rules.SINGLE_SECOND_ORDER, 6e-8, 2, 1.0),
+    "DOUBLE": (rules.DOUBLE, 1e-16, 2, 1.0),
 }
 FREE = ["scale", "angle", "step", "vertex", "bend", "weight_floor", "line", "spacing", "growth"]
 DENSE = dataclasses.replace(DOUBLE, num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5)
@@ -46,8 +48,11 @@ class Rows(NamedTuple):
 
 
 def make_rows(counts: Array, mass: Array) -> Rows:
-    a, mass = np.tile(np.sqrt(mass / counts), (2, 1)), np.tile(mass, (2, 1))
-    return Rows(a, mass, np.repeat([-SADDLE_TOLERANCE, SADDLE_TOLERANCE], len(counts)))
+    """A count below 1 in the first group is a concentration that the saddle search takes as 1."""
+    lift = np.maximum(1 - counts, 0)
+    a = np.sqrt(mass / (counts + lift))
+    offset = np.concatenate([side * SADDLE_TOLERANCE + (lift * a).sum(1) for side in (-1, 1)])
+    return Rows(np.tile(a, (2, 1)), np.tile(counts * a * a, (2, 1)), offset)
 
 
 def integrals(rule: Rule, rows: Rows, exponents: Array, poles: list[Array]) -> Array:
@@ -92,23 +97,23 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
     return rule_at(point)
 
 
-def main() -> None:
-    grid = np.array(
-        list(
-            itertools.product(
-                [1, 2, 3, 5, 10, 30, 1e4],
-                [1, 4, 30, 200, 1e5],
-                [1e-8, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95],
-            )
-        )
-    )
-    rows = make_rows(grid[:, :2], np.stack([1 - grid[:, 2], grid[:, 2]], axis=1))
+def problems(lowest: float) -> tuple[Rows, Rows]:
+    """The rows to search on, and random ones to check on."""
+    tops = [count for count in (0.05, 0.3, 1, 2, 3, 5, 10, 30, 1e4) if count >= lowest]
+    shares = [1e-8, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95]
+    grid = np.array(list(itertools.product(tops, [1, 4, 30, 200, 1e5], shares)))
     rng = np.random.default_rng(1)
-    unseen = make_rows(
-        np.floor(np.exp(rng.exponential(2.5, (2000, 4)))),
-        rng.dirichlet([0.3] * 4, 2000) + 1e-12,
+    counts = np.floor(np.exp(rng.exponential(2.5, (2000, 4))))
+    mass = rng.dirichlet([0.3] * 4, 2000) + 1e-12
+    counts[::2, 0] = np.maximum(counts[::2, 0] * lowest, lowest)
+    return make_rows(grid[:, :2], np.stack([1 - grid[:, 2], grid[:, 2]], axis=1)), make_rows(
+        counts, mass
     )
-    for name, (start, rounding, order) in SEARCHES.items():
+
+
+def main() -> None:
+    for name, (start, rounding, order, lowest) in SEARCHES.items():
+        rows, unseen = problems(lowest)
         with np.errstate(all="ignore"):
             rule = start if "--check" in sys.argv else search(start, rows, rounding, order)
         error = worst_error(rule, unseen, reference(unseen, order), rounding, order)

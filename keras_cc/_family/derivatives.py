@@ -3,7 +3,7 @@
 import functools
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor
+from keras_cc._backend import GradientRule, Kernel, Tensor
 
 
 def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
@@ -11,14 +11,19 @@ def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
 
     Each gradient is a compiled kernel too, which recomputes what it needs.
     """
+    return _backend.with_gradient(_backend.run(kernel, *arrays)[0], rule_of(kernel), *arrays)
+
+
+def rule_of(kernel: Kernel) -> GradientRule:
+    """The gradients of a kernel that has one output."""
 
     def rule(upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
         return [
-            differentiable(_gradient_kernel(kernel, index), *inputs, upstream)
+            lambda index=index: differentiable(_gradient_kernel(kernel, index), *inputs, upstream)
             for index in range(len(inputs))
         ]
 
-    return _backend.with_gradient(_backend.run(kernel, *arrays)[0], rule, *arrays)
+    return rule
 
 
 @functools.lru_cache(maxsize=256)

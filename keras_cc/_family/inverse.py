@@ -7,19 +7,22 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._checks import dtype_of
-from keras_cc._family.moments import covariance_product
+from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import Quadrature, SecondMoments
 
-# Both iterations below shrink their error by a factor of about 3 or more.
+# For the CC, both iterations shrink their error by a factor of about 3 or more.
 _STEPS = {"float32": 18, "float64": 36}
+# A concentration below 1 spoils that, and needs Newton's method and conjugate gradients.
+_NEWTON_STEPS, _STEPS_IN_NEWTON = 100, 5
+_LAST_STEP = {"float32": 1e-3, "float64": 1e-7}
 
 
-def logits_from_mean(shares: Tensor) -> Tensor:
-    logits = _backend.run(_inverse_kernel, shares)[0]
-    return _backend.with_gradient(logits, _inverse_rule, shares, logits)
+def logits_from_mean(shares: Tensor, *alpha: Tensor) -> Tensor:
+    logits = _backend.run(_newton_kernel if alpha else _fixed_point_kernel, shares, *alpha)[0]
+    return _backend.with_gradient(logits, _inverse_rule, shares, logits, *alpha)
 
 
-def _inverse_kernel(shares: Tensor) -> tuple[Tensor]:
+def _fixed_point_kernel(shares: Tensor) -> tuple[Tensor]:
     # The mean is r * factor with r = 1 / (s - logit). At the saddle, the factor barely moves.
     def step(_: Tensor, logits: Tensor) -> Tensor:
         rows = Quadrature(logits)
@@ -29,35 +32,94 @@ def _inverse_kernel(shares: Tensor) -> tuple[Tensor]:
     return (logits - ops.max(logits, -1, keepdims=True),)
 
 
-def _inverse_rule(upstream: Tensor, shares: Tensor, logits: Tensor) -> list[Tensor]:
+def _newton_kernel(shares: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    tolerance = _LAST_STEP[str(dtype_of(shares))]
+
+    def step(logits: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        rows = SecondMoments(logits, alpha)
+        change = _conjugate_gradients(rows, rows.inner(shares) - rows.mean(), _STEPS_IN_NEWTON)
+        change -= rows.total(rows.counts * rows.a * rows.a * change)
+        # No step may change a rate 1 / r by as much as the rate itself.
+        new_size = rows.flat(rows.largest(ops.abs(change * rows.r)))[:, None]
+        moved = logits + rows.outer(change) / (1 + new_size)
+        return ops.where(size > tolerance, moved, logits), ops.where(
+            size > tolerance, new_size, size
+        )
+
+    start = ops.where(shares == 0, -math.inf, -alpha / shares), ops.ones_like(shares[:, :1])
+    logits, size = ops.while_loop(
+        lambda _, size: ops.any(size > tolerance), step, start, _NEWTON_STEPS
+    )
+    return (ops.where(size <= tolerance, logits - ops.max(logits, -1, keepdims=True), math.nan),)
+
+
+def _inverse_rule(upstream: Tensor, shares: Tensor, logits: Tensor, *alpha: Tensor) -> list[Tensor]:
     upstream = ops.where(shares == 0, 0.0, upstream)
     top = ops.cast(logits == 0, logits.dtype)
     upstream -= top * (ops.sum(upstream, -1, keepdims=True) / ops.sum(top, -1, keepdims=True))
-    logits = _backend.with_gradient(logits, _inverse_rule, shares, logits)
-    return [_solve(logits, upstream), None]
+    logits = _backend.with_gradient(logits, _inverse_rule, shares, logits, *alpha)
+    adjoint = _solve(logits, upstream, *alpha)
+    in_alpha = [lambda: _backend.pullback(mean, -adjoint, logits, *alpha)[1]]
+    return [adjoint, None, *in_alpha[: len(alpha)]]
 
 
-def _solve(logits: Tensor, vector: Tensor) -> Tensor:
+def _solve(logits: Tensor, vector: Tensor, *alpha: Tensor) -> Tensor:
     """An `x` with `covariance @ x = vector`, for a vector that sums to 0."""
-    solution = _backend.run(_solve_kernel, logits, vector)[0]
-    return _backend.with_gradient(solution, _solve_rule, logits, vector)
+    solution = _backend.run(_solve_kernel, logits, vector, *alpha)[0]
+    return _backend.with_gradient(solution, _solve_rule, logits, vector, *alpha)
 
 
-def _solve_rule(upstream: Tensor, logits: Tensor, vector: Tensor) -> list[Tensor]:
+def _solve_rule(upstream: Tensor, logits: Tensor, vector: Tensor, *alpha: Tensor) -> list[Tensor]:
     # A solution is fixed only up to a constant, which the callers' upstream ignores.
-    adjoint, solution = _solve(logits, upstream), _solve(logits, vector)
-    change = _backend.pullback(covariance_product, adjoint, logits, solution)[0]
-    return [-change, adjoint]
+    adjoint, solution = _solve(logits, upstream, *alpha), _solve(logits, vector, *alpha)
+    in_logits, _, *in_alpha = _backend.pullback(
+        covariance_product, -adjoint, logits, solution, *alpha
+    )
+    return [in_logits, adjoint, *in_alpha]
 
 
-def _solve_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
+def _solve_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    rows = SecondMoments(logits, *alpha)
+    method = _conjugate_gradients if alpha else _richardson
+    return (rows.outer(method(rows, rows.inner(vector), _STEPS[rows.dtype])),)
+
+
+def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
+    """Both solvers work in units of r, whose square may underflow."""
+    return ops.where(rows.r == 0, 0.0, values / rows.r)
+
+
+def _richardson(rows: SecondMoments, vector: Tensor, steps: int) -> Tensor:
     # Up to constants, the covariance is close to diag(mean^2).
-    rows = SecondMoments(logits)
-    vector, scale = rows.inner(vector), rows.mean() ** 2
-    rows.covariance_product(vector)  # Caches its terms outside the loop.
+    vector, scale = _per_r(rows, vector), rows.mean_factor() ** 2
+    rows.relative_product(vector)  # Caches its terms outside the loop.
 
     def step(_: Tensor, x: Tensor) -> Tensor:
-        return x + ops.where(scale == 0, 0.0, (vector - rows.covariance_product(x)) / scale)
+        return x + _per_r(rows, (vector - rows.relative_product(x)) / scale)
 
-    steps = _STEPS[rows.dtype]
-    return (rows.outer(ops.fori_loop(0, steps, step, ops.zeros_like(vector))),)
+    return ops.fori_loop(0, steps, step, ops.zeros_like(vector))
+
+
+def _conjugate_gradients(rows: SecondMoments, vector: Tensor, steps: int) -> Tensor:
+    vector, null = _per_r(rows, vector), rows.counts * rows.a
+    rows.relative_product(vector)  # Caches its terms outside the loop.
+
+    def step(_: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        x, last, last_image = state
+        residual = vector - rows.relative_product(x)
+        residual -= null * rows.total(rows.a * residual)  # Rounding's part that has no solution.
+        direction = residual / rows.counts
+        direction -= last * _ratio(
+            rows.total(direction * last_image), rows.total(last * last_image)
+        )
+        direction -= rows.a * rows.total(null * direction)
+        direction = _ratio(direction, rows.largest(ops.abs(direction)))
+        image = rows.relative_product(_per_r(rows, direction))
+        length = _ratio(rows.total(direction * residual), rows.total(direction * image))
+        return x + _per_r(rows, length * direction), direction, image
+
+    return ops.fori_loop(0, steps, step, (ops.zeros_like(vector),) * 3)[0]
+
+
+def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return ops.where(denominator <= 0, 0.0, numerator / denominator)

@@ -8,8 +8,8 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Tensor
 from keras_cc._family.moments import covariance_product
-from keras_cc._family.shares import normalize_targets
-from keras_cc._kernel import first_order
+from keras_cc._family.shares import normalize_targets, smoothed, through_normalization
+from keras_cc._kernel import Integral, first_order
 
 BAD_TARGET = (
     "The targets contain a negative, infinite or NaN value. They must be shares, counts or "
@@ -22,21 +22,33 @@ SHARE_ON_ABSENT_CLASS = (
 )
 
 
-def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
-    """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
-    loss, residual, valid, possible = _backend.run(_kernel(smoothing), targets, logits)
+def require_scorable(valid: Tensor, possible: Tensor) -> None:
     _backend.require(valid, BAD_TARGET)
     _backend.require(possible, SHARE_ON_ABSENT_CLASS)
+
+
+def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
+    """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
+    loss, residual, *checks = _backend.run(_kernel(smoothing), targets, logits)
+    require_scorable(*checks)
     rule = functools.partial(_rule, smoothing)
     return _backend.with_gradient(loss, rule, targets, logits, residual)
 
 
-def _smoothed(shares: Tensor, logits: Tensor, smoothing: float, axis: int) -> Tensor:
-    if not smoothing:
-        return shares
-    present = ops.cast(logits != -math.inf, logits.dtype)
-    uniform = present / ops.maximum(ops.sum(present, axis, keepdims=True), 1.0)
-    return (1 - smoothing) * shares + smoothing * uniform
+def score(rows: Integral, shares: Tensor, padding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In a kernel: the loss, its gradient, and whether the shares are possible."""
+    loss = rows.shifted_log_normalizer(shares)
+    impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
+    residual = ops.where(impossible, math.nan, rows.mean() - shares)
+    return ops.where(padding, 0.0, loss), ops.where(padding, 0.0, residual), ~impossible
+
+
+def target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
+    """The gradient of `-shares . logits` in the targets."""
+    absent = logits == -math.inf
+    top = ops.stop_gradient(ops.max(logits, -1, keepdims=True, initial=-math.inf))
+    gap = ops.where(absent, 0.0, top - logits)
+    return ops.where(absent, 0.0, through_normalization(targets, gap))
 
 
 @functools.lru_cache(maxsize=64)
@@ -44,14 +56,10 @@ def _kernel(smoothing: float) -> Kernel:
     def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
         rows = first_order(logits)
         shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
-        shares = _smoothed(shares, rows.logits, smoothing, rows.axis)
-        loss = rows.shifted_log_normalizer(shares)
-        impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
-        loss = ops.where(padding, 0.0, loss)
-        residual = ops.where(impossible, math.nan, rows.mean() - shares)
-        residual = rows.outer(ops.where(padding, 0.0, residual))
-        loss, valid, possible = (ops.reshape(row, (-1,)) for row in (loss, valid, ~impossible))
-        return loss, residual, valid, possible
+        if smoothing:
+            shares = smoothed(shares, rows.logits, smoothing, rows.axis)
+        loss, residual, possible = score(rows, shares, padding)
+        return rows.flat(loss), rows.outer(residual), rows.flat(valid), rows.flat(possible)
 
     return kernel
 
@@ -62,20 +70,12 @@ def _rule(
     def residual_rule(upstream: Tensor, targets: Tensor, logits: Tensor) -> list[Tensor]:
         padding = normalize_targets(targets)[1]
         upstream, logits = ops.where(padding, 0.0, upstream), ops.where(padding, 0.0, logits)
-        through_targets = _through_normalization(targets, (smoothing - 1) * upstream)
+        through_targets = through_normalization(targets, (smoothing - 1) * upstream)
         return [through_targets, covariance_product(logits, upstream)]
 
-    absent, upstream = logits == -math.inf, upstream[..., None]
-    top = ops.stop_gradient(ops.max(logits, -1, keepdims=True, initial=-math.inf))
-    gap = ops.where(absent, 0.0, top - logits)
-    through_targets = ops.where(absent, 0.0, _through_normalization(targets, gap))
-    residual = _backend.with_gradient(residual, residual_rule, targets, logits)
-    return [(1 - smoothing) * upstream * through_targets, upstream * residual, None]
-
-
-def _through_normalization(targets: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient of the targets, given that of their shares."""
-    shares, padding, _ = normalize_targets(targets)
-    total = ops.where(padding, 1.0, ops.sum(targets, -1, keepdims=True))
-    centred = gradient - ops.sum(shares * gradient, -1, keepdims=True)
-    return ops.where(padding, 0.0, centred / total)
+    upstream = upstream[..., None]
+    return [
+        lambda: (1 - smoothing) * upstream * target_gradient(targets, logits),
+        upstream * _backend.with_gradient(residual, residual_rule, targets, logits),
+        None,
+    ]

@@ -1,64 +1,94 @@
 """The log normalizer and the moments, which are its derivatives."""
 
-from keras import ops
-
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc._family.derivatives import differentiable
-from keras_cc._kernel import SecondMoments, first_order
+from keras_cc._family.derivatives import differentiable, rule_of
+from keras_cc._kernel import Quadrature, SecondMoments, first_order
 
 
-def log_normalizer(logits: Tensor) -> Tensor:
-    value, gradient = _backend.run(_log_normalizer_kernel, logits)
-    return _backend.with_gradient(value, _log_normalizer_rule, logits, gradient)
+def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
+    value, *gradients = _backend.run(_log_normalizer_kernel, logits, *alpha)
+    return _backend.with_gradient(value, _log_normalizer_rule, logits, *alpha, *gradients)
 
 
-def variance(logits: Tensor) -> Tensor:
-    return differentiable(_variance_kernel, logits)
-
-
-def covariance(logits: Tensor) -> Tensor:
-    return differentiable(_covariance_kernel, logits)
-
-
-def mean(logits: Tensor, portable: bool = False) -> Tensor:
+def mean(logits: Tensor, *alpha: Tensor, portable: bool = False) -> Tensor:
     """The mean; `portable` keeps XLA out of a graph."""
-    value = _backend.run(_mean_kernel, logits, portable=portable)[0]
-    return _backend.with_gradient(value, _mean_rule, logits)
+    value = _backend.run(_mean_kernel, logits, *alpha, portable=portable)[0]
+    return _backend.with_gradient(value, mean_rule, logits, *alpha)
 
 
-def covariance_product(logits: Tensor, vector: Tensor) -> Tensor:
+def mean_log(logits: Tensor, alpha: Tensor) -> Tensor:
+    """The expected log of each share; 0 for an absent class."""
+    value = _backend.run(_log_normalizer_kernel, logits, alpha)[2]
+    return _backend.with_gradient(value, mean_log_rule, logits, alpha)
+
+
+def variance(logits: Tensor, *alpha: Tensor) -> Tensor:
+    return differentiable(_variance_kernel, logits, *alpha)
+
+
+def covariance(logits: Tensor, *alpha: Tensor) -> Tensor:
+    return differentiable(_covariance_kernel, logits, *alpha)
+
+
+def covariance_product(logits: Tensor, vector: Tensor, *alpha: Tensor) -> Tensor:
     """The covariance times a vector of the same shape as the logits."""
-    return differentiable(_covariance_product_kernel, logits, vector)
+    return differentiable(_covariance_product_kernel, logits, vector, *alpha)
 
 
-def _log_normalizer_rule(upstream: Tensor, logits: Tensor, gradient: Tensor) -> list[Tensor]:
-    return [upstream[..., None] * _backend.with_gradient(gradient, _mean_rule, logits), None]
+def mean_rule(upstream: Tensor, logits: Tensor, *alpha: Tensor) -> list[Tensor]:
+    in_alpha = rule_of(_smooth_mean_kernel)(upstream, logits, *alpha)[1:]
+    return [lambda: covariance_product(logits, upstream, *alpha), *in_alpha]
 
 
-def _mean_rule(upstream: Tensor, logits: Tensor) -> list[Tensor]:
-    return [covariance_product(logits, upstream)]
+def mean_log_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
+    return list(rule_of(_smooth_mean_log_kernel)(upstream, logits, alpha))
 
 
-def _log_normalizer_kernel(logits: Tensor) -> tuple[Tensor, Tensor]:
-    rows = first_order(logits)
-    return ops.reshape(rows.top + rows.shifted_log_normalizer(), (-1,)), rows.outer(rows.mean())
+def _log_normalizer_rule(upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
+    count = len(arrays) // 2
+    parameters, pairs = (
+        arrays[:count],
+        zip(arrays[count:], (mean_rule, mean_log_rule), strict=False),
+    )
+    gradients = [_backend.with_gradient(value, rule, *parameters) for value, rule in pairs]
+    return [upstream[..., None] * gradient for gradient in gradients] + [None] * count
 
 
-def _mean_kernel(logits: Tensor) -> tuple[Tensor]:
-    rows = first_order(logits)
+def _log_normalizer_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, ...]:
+    rows = first_order(logits, *alpha)
+    results = rows.flat(rows.top + rows.shifted_log_normalizer()), rows.outer(rows.mean())
+    return (
+        (*results, rows.outer(rows.mean_log()))
+        if alpha and isinstance(rows, Quadrature)
+        else results
+    )
+
+
+def _mean_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    rows = first_order(logits, *alpha)
     return (rows.outer(rows.mean()),)
 
 
-def _variance_kernel(logits: Tensor) -> tuple[Tensor]:
-    rows = SecondMoments(logits)
+def _smooth_mean_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    rows = SecondMoments(logits, alpha)
+    return (rows.outer(rows.mean()),)
+
+
+def _smooth_mean_log_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    rows = SecondMoments(logits, alpha)
+    return (rows.outer(rows.mean_log()),)
+
+
+def _variance_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    rows = SecondMoments(logits, *alpha)
     return (rows.outer(rows.variance()),)
 
 
-def _covariance_product_kernel(logits: Tensor, vector: Tensor) -> tuple[Tensor]:
-    rows = SecondMoments(logits)
+def _covariance_product_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    rows = SecondMoments(logits, *alpha)
     return (rows.outer(rows.covariance_product(rows.inner(vector))),)
 
 
-def _covariance_kernel(logits: Tensor) -> tuple[Tensor]:
-    return (SecondMoments(logits).covariance(),)
+def _covariance_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    return (SecondMoments(logits, *alpha).covariance(),)

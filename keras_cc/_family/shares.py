@@ -21,4 +21,20 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
 
 def log_of_probs(probs: Tensor) -> Tensor:
     """Logits from lambda. A zero gives an absent class, with a gradient of 0."""
-    return ops.where(probs == 0, -math.inf, ops.log(ops.where(probs == 0, 1.0, probs)))
+    logits = ops.log(ops.where(probs > 0, probs, 1.0))
+    return ops.where(probs == 0, -math.inf, ops.where(probs > 0, logits, math.nan))
+
+
+def smoothed(shares: Tensor, logits: Tensor, smoothing: Tensor, axis: int) -> Tensor:
+    """The shares with this fraction moved to the uniform shares on the present classes."""
+    present = ops.cast(logits != -math.inf, logits.dtype)
+    uniform = present / ops.maximum(ops.sum(present, axis, keepdims=True), 1.0)
+    return (1 - smoothing) * shares + smoothing * uniform
+
+
+def through_normalization(targets: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient of the targets, given that of their shares."""
+    shares, padding, _ = normalize_targets(targets)
+    total = ops.where(padding, 1.0, ops.sum(targets, -1, keepdims=True))
+    gradient = ops.where(padding, 0.0, gradient)
+    return (gradient - ops.sum(shares * gradient, -1, keepdims=True)) / total

@@ -1,5 +1,6 @@
 """The integrand at any K, along one standardised contour, and averages weighted by it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from keras import ops
 from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor
-from keras_cc._kernel.fused import contract, evaluate, fraction_sums
+from keras_cc._kernel.fused import class_sum, contract, evaluate, fraction_sums
+from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.rules import rule_for
@@ -20,21 +22,40 @@ class Quadrature(Integral):
 
     order = 1
 
-    def __init__(self, logits: Tensor) -> None:
-        super().__init__(logits)
-        self.rule = rule_for(self.dtype, self.order)
-        self.shift, excess, self.sigma = find_saddle(self.logits, self.top, self.axis)
+    def __init__(self, logits: Tensor, concentration: Tensor | None = None) -> None:
+        super().__init__(logits, concentration)
+        self.rule = rule_for(self.dtype, self.order, tilted=self.alpha is not None)
+        # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
+        self.counts = None
+        if self.alpha is not None:
+            alpha = ops.stop_gradient(self.alpha)
+            lead = class_sum(
+                lambda gap, x: ops.where(gap == 0, x, 0.0), self.gap, alpha, axis=self.axis
+            )
+            lead = ops.minimum(lead, 1.0)
+            self.counts = ops.where(self.gap == 0, alpha / lead, alpha)
+        self.shift, excess, self.sigma = find_saddle(self.logits, self.top, self.axis, self.counts)
         self.r = 1 / (self.shift + self.gap)
         self.a = self.r / self.sigma
         mass = ops.ones_like(excess)
+        if self.alpha is not None:
+            excess -= (1 - lead) / self.shift
+            mass -= (1 - lead) / ops.square(self.shift * self.sigma)
         if self.order > 1:  # The search has no gradient, so its sums get theirs here.
             excess, mass = (
                 value + self.total(terms - ops.stop_gradient(terms))
-                for value, terms in ((excess, self.r), (mass, self.a * self.a))
+                for value, terms in (
+                    (excess, self.weighted(self.r)),
+                    (mass, self.weighted(self.a * self.a)),
+                )
             )
 
         nodes, weights = self.rule.contour
-        sums = [self.as_row(mass), self._fraction_sums(None), self.as_row(excess / self.sigma)]
+        sums = [
+            self.as_row(mass),
+            self._fraction_sums(self.alpha),
+            self.as_row(excess / self.sigma),
+        ]
         sums = ops.concatenate(sums)
         # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
         # its imaginary ones, which are the real parts of the integrand over i.
@@ -47,6 +68,16 @@ class Quadrature(Integral):
 
     def mean_factor(self) -> Tensor:
         return self.average(self.rule.tables.pole)
+
+    def log_factor(self) -> Tensor:
+        """`E[log x] - log(alpha r)`."""
+        return -log_peak_slope(self.alpha) - self.a * self.average(self.rule.tables.log_slope)
+
+    def mean_log(self) -> Tensor:
+        """`E[log x]`, which is the gradient of log Z in alpha. An absent class gets 0."""
+        absent = self.gap == math.inf
+        scale = ops.where(absent, 1.0, self.alpha * self.r)
+        return ops.where(absent, 0.0, ops.log(scale) + self.log_factor())
 
     def average(self, table: NDArray[Any], terms: Tensor | None = None) -> Tensor:
         """For each class, the average over nodes of the function of `a` that `table` fits.

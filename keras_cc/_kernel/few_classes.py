@@ -20,11 +20,12 @@ from keras_cc._kernel.rules import BASE, FEW_CLASSES, FEW_NODES_AND_WEIGHTS, REA
 _NODES, _WEIGHTS = np.transpose(FEW_NODES_AND_WEIGHTS)
 
 
-def first_order(logits: Tensor) -> Integral:
+def first_order(logits: Tensor, concentration: Tensor | None = None) -> Integral:
     """The cheapest way to log Z and the mean of `[rows, K]` logits."""
-    if (logits.shape[-1] or math.inf) <= FEW_CLASSES and dtype_of(logits) == "float32":
+    few = (logits.shape[-1] or math.inf) <= FEW_CLASSES
+    if few and dtype_of(logits) == "float32" and concentration is None:
         return FewClasses(logits)
-    return Quadrature(logits)
+    return Quadrature(logits, concentration)
 
 
 class FewClasses(Integral):

@@ -23,6 +23,8 @@ class Tables(NamedTuple):
     slope: NDArray[Any]  # The same, and the rest, in polynomials
     pole: NDArray[Any]  # 1 / (1 + a w)
     double_pole: NDArray[Any]  # 1 / (1 + a w)^2
+    slope_square: NDArray[Any]  # w^2 / (1 + a w)^2
+    log_slope: NDArray[Any]  # log(1 + a w) / a
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,9 +97,11 @@ class Rule:
 
         w = self.contour[0]
         pole = 1 / (1 + a[:, None] * w)
+        log_slope = w - a[:, None] * exponent(a, w)
+        evaluated = w * pole, pole, pole**2, (w * pole) ** 2, log_slope
         return Tables(
             *(fit(self.fractions(a), values, self.ridge) for values in (exponent(a, w), w * pole)),
-            *(fit(self.polynomials(a), values) for values in (w * pole, pole, pole**2)),
+            *(fit(self.polynomials(a), values) for values in evaluated),
         )
 
 

@@ -1,8 +1,8 @@
 """What both ways of integrating share: the formulas for log Z and the mean.
 
-    Z = (1 / 2 pi i) * integral of exp(s) / prod(s - logits) ds
+    Z = prod(gamma(alpha)) * (1 / 2 pi i) * integral of exp(s) / prod((s - logits)^alpha) ds
 
-docs/numerics.md derives the formulas and defines the symbols.
+The CC has alpha = 1. docs/numerics.md derives the formulas and defines the symbols.
 """
 
 import abc
@@ -11,35 +11,48 @@ import math
 from keras import ops
 
 from keras_cc._backend import Tensor
-from keras_cc._checks import dtype_of
+from keras_cc._checks import dtype_of, is_supported
 from keras_cc._kernel.fused import class_sum
+from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.workarounds import end_loop
 
 
-class Integral(Layout, abc.ABC):
-    """`[rows, K]` logits, and a contour that crosses the real axis near `top + shift`.
+class Rows(Layout):
+    """`[rows, K]` parameters in the inner layout. `alpha` is None for the CC.
 
-    Results are in the inner layout.
+    An unsupported concentration becomes NaN, and that of an absent class is not used.
     """
 
-    shift: Tensor
-    r: Tensor  # 1 / (shift + gap)
-    integral: Tensor  # Z / (exp(top + shift) * prod(r)), for each row
-
-    def __init__(self, logits: Tensor) -> None:
+    def __init__(self, logits: Tensor, concentration: Tensor | None = None) -> None:
         super().__init__(logits.shape[-1])
         self.dtype = str(dtype_of(logits))
         self.logits = self.inner(logits)
         self.top = ops.stop_gradient(self.largest(self.logits))
         self.gap = self.top - self.logits
+        self.alpha: Tensor = None
+        if concentration is not None:
+            alpha = ops.where(self.logits == -math.inf, 1.0, self.inner(concentration))
+            self.alpha = alpha / ops.where(is_supported(alpha), ops.ones_like(alpha), math.nan)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """`alpha * values`."""
+        return values if self.alpha is None else self.alpha * values
+
+
+class Integral(Rows, abc.ABC):
+    """Rows, and a contour that crosses the real axis near `top + shift`."""
+
+    shift: Tensor
+    r: Tensor  # 1 / (shift + gap)
+    integral: Tensor  # Z / (exp(top + shift) * prod(gamma(alpha) r^alpha)), for each row
 
     @abc.abstractmethod
     def mean_factor(self) -> Tensor:
-        """`mean / r`, which is of order one."""
+        """`mean / (alpha r)`, which is of order one."""
 
     def shifted_log_normalizer(self, shares: Tensor | None = None) -> Tensor:
-        """`log Z - max(logits)`; given shares, `log Z - shares . logits`."""
+        """`log Z - max(logits)`; given the CC's shares, `log Z - shares . logits`."""
 
         def term(logits: Tensor, share: Tensor | None = None) -> Tensor:
             gap = self.top - logits
@@ -48,9 +61,14 @@ class Integral(Layout, abc.ABC):
                 value, absent = value + share * gap, ops.where(share > 0, math.inf, share)
             return ops.where(gap == math.inf, absent, value)
 
-        arrays = [self.logits] if shares is None else [self.logits, shares]
-        return self.shift + class_sum(term, *arrays, axis=self.axis) + ops.log(self.integral)
+        if self.alpha is None:
+            arrays = [self.logits] if shares is None else [self.logits, shares]
+            total = class_sum(term, *arrays, axis=self.axis)
+        else:
+            terms = self.alpha * (ops.log(self.alpha * self.r) - 1) - log_peak(self.alpha)
+            total = self.total(end_loop(ops.where(self.gap == math.inf, 0.0, terms)))
+        return self.shift + total + ops.log(self.integral)
 
     def mean(self) -> Tensor:
-        mean = end_loop(self.r * self.mean_factor())
+        mean = end_loop(self.weighted(self.r) * self.mean_factor())
         return mean / self.total(mean)

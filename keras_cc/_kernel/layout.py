@@ -38,6 +38,10 @@ class Layout:
         """A per-row tensor as `[1, rows]`."""
         return values if self.axis == -2 else ops.transpose(values)
 
+    def flat(self, values: Tensor) -> Tensor:
+        """A per-row tensor as `[rows]`."""
+        return ops.reshape(values, (-1,))
+
     def total(self, values: Tensor) -> Tensor:
         """The sum over classes."""
         return ops.sum(values, self.axis, keepdims=True)

@@ -10,7 +10,7 @@ from keras_cc._kernel.fits import Rule
 # The rules are accurate while |sum(r) - 1| / sigma stays below this.
 SADDLE_TOLERANCE = 0.1
 
-# tools/derive_rules.py finds these three by a minimax search.
+# tools/derive_rules.py finds these four by a minimax search.
 # float32, for log Z and the mean. Error: 2e-6.
 SINGLE = Rule(
     num_nodes=14,
@@ -26,6 +26,22 @@ SINGLE = Rule(
     line=-0.1387,
     spacing=1.0898,
     growth=0.27684,
+)
+# float32, for the tilted Dirichlet's log Z and mean, down to a concentration of 0.05. Error: 6e-6.
+SINGLE_TILTED = Rule(
+    num_nodes=18,
+    levels=5,
+    num_fractions=14,
+    ridge=1e-07,
+    scale=2.8968,
+    angle=0.55197,
+    step=0.17566,
+    vertex=0.038773,
+    bend=9.3753,
+    weight_floor=0.18122,
+    line=-0.16837,
+    spacing=1.2623,
+    growth=0.24619,
 )
 # float32, up to second moments. Error: 4e-7.
 SINGLE_SECOND_ORDER = Rule(
@@ -74,8 +90,10 @@ FEW_NODES_AND_WEIGHTS = [
 ]
 
 
-def rule_for(dtype: str, order: int) -> Rule:
+def rule_for(dtype: str, order: int, tilted: bool) -> Rule:
     """The cheapest rule that gives moments up to `order` to the dtype's precision."""
     if dtype == "float64":
         return DOUBLE
-    return SINGLE if order < 2 else SINGLE_SECOND_ORDER
+    if order > 1:
+        return SINGLE_SECOND_ORDER
+    return SINGLE_TILTED if tilted else SINGLE

@@ -1,49 +1,56 @@
-"""The saddle point of the contour integral: the `s` with `sum(1 / (s + gap)) = 1`."""
+"""The saddle point of the contour integral: the `s` with `sum(alpha / (s + gap)) = 1`."""
 
 import math
 from typing import NamedTuple
 
 from keras import ops
 
+from keras_cc import _backend
 from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
 from keras_cc._kernel.fused import class_sum
 from keras_cc._kernel.rules import SADDLE_TOLERANCE
 from keras_cc._kernel.workarounds import computed_after
 
-# Most rows need one or two passes, and the slowest about log2(K) / 2.
-_MAX_PASSES = 40
+# Most rows need one or two passes, and the slowest about log2(sum(alpha)) / 2.
+_MAX_PASSES = 24
+_NEWTON_PASSES = 64
 
 
 class Saddle(NamedTuple):
-    """With `r = 1 / (point + gap)`: `excess = sum(r) - 1` and `sigma = |r|`."""
+    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `sigma^2 = sum(alpha r^2)`."""
 
     point: Tensor
     excess: Tensor
     sigma: Tensor
 
 
-def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
+def find_saddle(logits: Tensor, top: Tensor, axis: int, alpha: Tensor | None = None) -> Saddle:
     """Finds the saddle of each row; a gap is a logit's distance below `top`.
 
     A row stops moving once it is within tolerance, so its result does not depend
-    on the other rows. A row that never settles gets NaN.
+    on the other rows. A row that never settles gets NaN. The top class must have
+    an alpha of at least 1.
     """
     logits = ops.stop_gradient(logits)
-    size = ops.cast(ops.shape(logits)[axis], logits.dtype)
+    if alpha is None:
+        size, arrays = ops.cast(ops.shape(logits)[axis], logits.dtype), [logits]
+    else:
+        size, arrays = class_sum(lambda x: x, alpha, axis=axis), [logits, alpha]
 
     def unsettled(excess: Tensor, sigma: Tensor) -> Tensor:
         return ops.abs(excess) > SADDLE_TOLERANCE * sigma
 
     def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        excess, sigma = _sums(logits, computed_after(top, point), point, axis)
+        excess, sigma = _sums(arrays, computed_after(top, point), point, axis)
         better = _two_pole_root(point, excess, sigma, size)
         return ops.where(unsettled(excess, sigma), better, point), excess, sigma
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     floor = top - size
-    start = class_sum(lambda x: ops.maximum(x - floor, 0.0), logits, axis=axis) / size
+    start = class_sum(lambda x, w=1: w * ops.maximum(x - floor, 0.0), *arrays, axis=axis) / size
     start = ops.where(start > 1, ops.minimum(start, size), 1.0)
-    point, excess, sigma = ops.while_loop(
+    point, excess, sigma = _backend.settle(
         lambda _, excess, sigma: ops.any(unsettled(excess, sigma)),
         improve,
         (start, ops.ones_like(start), ops.zeros_like(start)),
@@ -52,13 +59,34 @@ def find_saddle(logits: Tensor, top: Tensor, axis: int) -> Saddle:
     return Saddle(point, ops.where(unsettled(excess, sigma), math.nan, excess), sigma)
 
 
-def _sums(logits: Tensor, top: Tensor, point: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """`sum(r) - 1` and `|r|`. The two share no quotient, which XLA would store."""
-    size = logits.shape[axis] or 0
+def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
+    """The saddle to the dtype's precision, for any positive alpha.
+
+    `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound.
+    """
+    tolerance = 1e-7 if dtype_of(gap) == "float64" else 1e-3
+
+    def improve(point: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        r = 1 / (point + gap)
+        total, squares = (ops.sum(alpha * x, axis, keepdims=True) for x in (r, r * r))
+        return point + (total - 1) * total / squares, (total - 1) * ops.rsqrt(squares)
+
+    start = ops.max(alpha - gap, axis, keepdims=True)
+    return ops.while_loop(
+        lambda _, miss: ops.any(miss > tolerance),
+        improve,
+        (start, ops.ones_like(start)),
+        _NEWTON_PASSES,
+    )[0]
+
+
+def _sums(arrays: list[Tensor], top: Tensor, point: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The excess and sigma. The two share no quotient, which XLA would store."""
+    size = int(arrays[0].shape[axis] or 0)
     # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
     centre = round(2**24 / size) / 2**24 if size else 0.0
-    total = class_sum(lambda x: 1 / (point + (top - x)) - centre, logits, axis=axis)
-    squares = class_sum(lambda x: 1 / ops.square(point + (top - x)), logits, axis=axis)
+    total = class_sum(lambda x, w=1: w / (point + (top - x)) - centre, *arrays, axis=axis)
+    squares = class_sum(lambda x, w=1: w / ops.square(point + (top - x)), *arrays, axis=axis)
     return total + (size * centre - 1), ops.sqrt(squares)
 
 

@@ -10,7 +10,7 @@ from keras_cc._kernel.fused import contract
 from keras_cc._kernel.layout import column
 
 Complex = tuple[Tensor, Tensor]
-# A class with more than this share of sum(a^2) is pinned down by the others.
+# A class with more than this share of sum(alpha a^2) is pinned down by the others.
 _DOMINANT = 0.6
 
 
@@ -21,22 +21,29 @@ class SecondMoments(Quadrature):
 
     def covariance_product(self, vector: Tensor) -> Tensor:
         """The covariance times `vector`, in time linear in K."""
-        mass = self.a * self.a
+        return self.r * self.relative_product(vector)
+
+    def relative_product(self, vector: Tensor) -> Tensor:
+        """`covariance_product / r`. It holds no `r^2`, which underflows for a tiny share."""
+        mass = self.weighted(self.a * self.a)
         vector = ops.where(self.r == 0, 0.0, vector)
         # Constants are in the null space. Removing one that zeroes the dominant
         # class leaves only terms that do not cancel.
         pivot = ops.where(self.total(self.dominant) > 0, self.dominant, mass)
         vector = vector - self.total(pivot * vector)
-        real, imag = self._centred(self._summed_slope(vector))
-        terms = ops.concatenate(list(self._weighted((real, imag)))) * self._sum
+        real, imag = self._centred(self._summed_slope(self.weighted(vector)))
+        terms = ops.concatenate(list(self._times_weights((real, imag)))) * self._sum
         coupling = self.average(self.rule.tables.slope, terms)
-        product = self.r * self.r * (coupling + vector * self._double_pole)
+        product = self.weighted(self.r) * (coupling + vector * self._double_pole)
         product = product * (1 - self.dominant)
-        return product - self.dominant * self.total(product)
+        inverse = ops.where(self.dominant > 0, self.shift + self.gap, 0.0)
+        return product - inverse * self.total(self.r * product)
 
     def variance(self) -> Tensor:
-        factor = self.mean_factor()
-        direct = self.r * self.r * (2 * self._double_pole - factor * factor)
+        tables = self.rule.tables
+        spread = self.average(tables.slope_square) - ops.square(self.average(tables.slope))
+        factor = self._double_pole + self.weighted(self.a * self.a) * spread
+        direct = self.weighted(self.r) * self.r * factor
         return ops.where(self.dominant > 0, self.covariance_product(self.dominant), direct)
 
     def covariance(self) -> Tensor:
@@ -45,13 +52,13 @@ class SecondMoments(Quadrature):
         # The slope 1 / (1 / w + a) of each class at each node: [K, nodes, rows].
         a, scale = (
             ops.transpose(self.outer(values))[:, None]
-            for values in (self.a, self.r * self.a * (1 - self.dominant))
+            for values in (self.a, self.weighted(self.r) * self.a * (1 - self.dominant))
         )
         real, imag = column((1 / nodes).real, a) + a, column((1 / nodes).imag, a)
         norm = real * real + imag * imag
         real, imag = self._centred((real / norm, -imag / norm))
         right = real * scale, imag * scale
-        left = self._weighted(right)
+        left = self._times_weights(right)
 
         def outer(u: Tensor, v: Tensor) -> Tensor:
             u, v = (ops.unstack(ops.transpose(x, (1, 2, 0)), len(nodes)) for x in (u, v))
@@ -59,7 +66,8 @@ class SecondMoments(Quadrature):
 
         matrix = outer(left[0], right[0]) - outer(left[1], right[1])
         index = ops.arange(ops.shape(matrix)[-1])
-        diagonal = self.outer(self.r * self.r * self._double_pole * (1 - self.dominant))
+        diagonal = self.weighted(self.r) * self.r * self._double_pole
+        diagonal = self.outer(diagonal * (1 - self.dominant))
         matrix += ops.where(index[:, None] == index, diagonal[:, None, :], 0.0)
         dominant = self.outer(self.dominant)
         matrix -= dominant[:, :, None] * ops.sum(matrix, 1, keepdims=True)
@@ -74,19 +82,20 @@ class SecondMoments(Quadrature):
 
     @functools.cached_property
     def dominant(self) -> Tensor:
-        """1 for the class, if any, that holds most of sum(a^2), and 0 for the rest."""
-        return ops.cast(self.a * self.a > _DOMINANT, self.dtype)
+        """1 for the class, if any, that holds most of sum(alpha a^2), and 0 for the rest."""
+        mass = self.a * self.a if self.counts is None else self.counts * self.a * self.a
+        return ops.cast(mass > _DOMINANT, self.dtype)
 
     @functools.cached_property
     def _double_pole(self) -> Tensor:
         return self.average(self.rule.tables.double_pole)
 
-    def _weighted(self, values: Complex) -> Complex:
+    def _times_weights(self, values: Complex) -> Complex:
         (p, q), (real, imag) = self.weights, values
         return p * real - q * imag, p * imag + q * real
 
     def _centred(self, values: Complex) -> Complex:
-        return values[0] - ops.sum(self._weighted(values)[0], -2, keepdims=True), values[1]
+        return values[0] - ops.sum(self._times_weights(values)[0], -2, keepdims=True), values[1]
 
     def _summed_slope(self, vector: Tensor) -> Complex:
         """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""

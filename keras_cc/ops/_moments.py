@@ -1,34 +1,37 @@
 """The log normalizer and the moments, which are its derivatives."""
 
+import math
+
 from keras_cc import _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_rows, check_pair_count
+from keras_cc._checks import check_covariance_size, require_supported, with_concentration
 from keras_cc.ops._symbolic import symbolic
-
-_MAX_COVARIANCE_ENTRIES = 2**28
 
 
 @symbolic(lambda shape: shape[:-1])
-def log_normalizer(logits: Tensor) -> Tensor:
+def log_normalizer(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
     """log Z, where Z is the integral of `exp(logits . x)` over the simplex.
 
     >>> round(float(keras_cc.ops.log_normalizer([0.0, 0.0, 0.0])), 4)  # log(1/2)
     -0.6931
 
     The measure is Lebesgue measure on the first K - 1 coordinates. A logit of
-    `-inf` marks an absent class, and the integral is then over that face.
+    `-inf` marks an absent class, and the integral is then over that face. With a
+    concentration, the integrand also has the factor `prod(x^(concentration - 1))`.
 
     Args:
         logits: `[..., K]`.
+        concentration: For the tilted Dirichlet. It broadcasts with the logits.
 
     Returns:
-        `[...]`. Its gradient is `mean` and its Hessian is `covariance`.
+        `[...]`. Its gradient is `mean` and its Hessian is `covariance`. Its gradient in the
+        concentration is the expected log of each share.
     """
-    return _family.log_normalizer(as_rows(logits, "logits"))
+    return _family.log_normalizer(*_parameters(logits, concentration))
 
 
 @symbolic()
-def mean(logits: Tensor) -> Tensor:
+def mean(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
     """The expected shares: the prediction. This is not `softmax(logits)`.
 
     >>> shares = keras_cc.ops.mean([0.0, -10.0])
@@ -37,15 +40,16 @@ def mean(logits: Tensor) -> Tensor:
 
     Args:
         logits: `[..., K]`.
+        concentration: For the tilted Dirichlet. It broadcasts with the logits.
 
     Returns:
         `[..., K]`. Rows sum to 1, and absent classes get 0.
     """
-    return _family.mean(as_rows(logits, "logits"))
+    return _family.mean(*_parameters(logits, concentration))
 
 
 @symbolic()
-def variance(logits: Tensor) -> Tensor:
+def variance(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
     """The variance of each share, in time and memory linear in K.
 
     >>> round(float(keras_cc.ops.variance([0.0, 0.0])[0]), 4)  # 1/12
@@ -53,15 +57,16 @@ def variance(logits: Tensor) -> Tensor:
 
     Args:
         logits: `[..., K]`.
+        concentration: For the tilted Dirichlet. It broadcasts with the logits.
 
     Returns:
         `[..., K]`.
     """
-    return _family.variance(as_rows(logits, "logits"))
+    return _family.variance(*_parameters(logits, concentration))
 
 
 @symbolic(lambda shape: (*shape, shape[-1]))
-def covariance(logits: Tensor) -> Tensor:
+def covariance(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
     """The covariance of the shares. Its rows sum to 0.
 
     >>> round(float(keras_cc.ops.covariance([0.0, 0.0])[0, 1]), 4)  # -1/12
@@ -69,6 +74,7 @@ def covariance(logits: Tensor) -> Tensor:
 
     Args:
         logits: `[..., K]`.
+        concentration: For the tilted Dirichlet. It broadcasts with the logits.
 
     Returns:
         `[..., K, K]`.
@@ -76,12 +82,13 @@ def covariance(logits: Tensor) -> Tensor:
     Raises:
         ValueError: If the result would have more than 2**28 entries.
     """
-    logits = as_rows(logits, "logits")
-    check_pair_count(
-        logits,
-        _MAX_COVARIANCE_ENTRIES,
-        "The covariance is limited to 2**28 entries (rows x K x K), to bound its memory. "
-        "Use `variance` for the diagonal, take the gradient of `mean` for a product with a "
-        "vector, or pass fewer rows at a time.",
-    )
-    return _family.covariance(logits)
+    parameters = _parameters(logits, concentration)
+    check_covariance_size(parameters[0])
+    return _family.covariance(*parameters)
+
+
+def _parameters(logits: Tensor, concentration: Tensor | None) -> list[Tensor]:
+    parameters = with_concentration(logits, concentration, "logits")
+    if concentration is not None:
+        require_supported(parameters[1], unused=parameters[0] == -math.inf)
+    return parameters

@@ -4,12 +4,12 @@ from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_rows, as_tensor
+from keras_cc._checks import as_tensor, require_supported, with_concentration
 from keras_cc.ops._symbolic import symbolic
 
 
 @symbolic()
-def logits_from_mean(mean: Tensor) -> Tensor:
+def logits_from_mean(mean: Tensor, concentration: Tensor | None = None) -> Tensor:
     """The logits with this mean: the maximum-likelihood fit to data with this average.
 
     >>> logits = keras_cc.ops.logits_from_mean([0.9, 0.1, 0.0])
@@ -18,17 +18,21 @@ def logits_from_mean(mean: Tensor) -> Tensor:
 
     Args:
         mean: `[..., K]` shares or counts. Each row is divided by its sum.
+        concentration: For the tilted Dirichlet. It broadcasts with the mean.
 
     Returns:
         `[..., K]` logits whose largest is 0. A zero share gives an absent class.
     """
-    shares, padding, valid = _family.normalize_targets(as_rows(mean, "mean"))
+    mean, *alpha = with_concentration(mean, concentration, "mean")
+    shares, padding, valid = _family.normalize_targets(mean)
     _backend.require(
         valid & ~padding,
         "Each row of `mean` must be finite and non-negative, with a positive sum. "
         "Pass shares or counts, and leave padding rows out of the average.",
     )
-    return _family.logits_from_mean(shares)
+    if alpha:
+        require_supported(alpha[0], unused=shares == 0)
+    return _family.logits_from_mean(shares, *alpha)
 
 
 @symbolic(lambda shape: (*shape[:-1], shape[-1] and shape[-1] + 1))

@@ -1,10 +1,13 @@
 """Lets the public functions take the symbolic tensors of a Functional model."""
 
 import functools
+import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import keras
+import numpy as np
 
 from keras_cc._backend import Tensor
 from keras_cc._checks import compute_dtype
@@ -22,28 +25,36 @@ class CCOperation(keras.Operation):
         super().__init__(name=name)
         self.function = function
 
-    def call(self, values: Tensor) -> Tensor:
-        return _FUNCTIONS[self.function][0](values)
+    def call(self, *arrays: Tensor) -> Tensor:
+        return _FUNCTIONS[self.function][0](*arrays)
 
-    def compute_output_spec(self, values: keras.KerasTensor) -> keras.KerasTensor:
-        shape = _FUNCTIONS[self.function][1](values.shape)
-        return keras.KerasTensor(shape, compute_dtype(values.dtype))
+    def compute_output_spec(self, *arrays: Any) -> keras.KerasTensor:
+        symbols = [array for array in arrays if isinstance(array, keras.KerasTensor)]
+        shapes = [
+            tuple(np.shape(array) if isinstance(array, list | float | int) else array.shape)
+            for array in arrays
+        ]
+        sizes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
+        shape = tuple(max(each, key=lambda size: size or 1.5) for each in sizes)[::-1]
+        return keras.KerasTensor(
+            _FUNCTIONS[self.function][1](shape), compute_dtype(symbols[0].dtype)
+        )
 
     def get_config(self) -> dict[str, Any]:
         return {"function": self.function, "name": self.name}
 
 
 def symbolic(shape_rule: ShapeRule = lambda shape: shape) -> Callable[[Function], Function]:
-    """Decorates a function of one tensor, given its output shape."""
+    """Decorates a function of tensors that broadcast together, given its output shape."""
 
     def decorate(function: Function) -> Function:
         _FUNCTIONS[function.__name__] = function, shape_rule
 
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Tensor:
-            given = [*args, *kwargs.values()]
-            if len(given) == 1 and isinstance(given[0], keras.KerasTensor):
-                return CCOperation(function.__name__)(given[0])
+            if any(isinstance(value, keras.KerasTensor) for value in (*args, *kwargs.values())):
+                given = inspect.signature(function).bind(*args, **kwargs).args
+                return CCOperation(function.__name__)(*(x for x in given if x is not None))
             return function(*args, **kwargs)
 
         return cast(Function, wrapper)

@@ -1,0 +1,99 @@
+"""The CC's negative log likelihood through the softmax link, fused into one kernel."""
+
+import functools
+import math
+
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend import Kernel, Tensor
+from keras_cc._family.derivatives import differentiable, rule_of
+from keras_cc._family.likelihood import require_scorable, score
+from keras_cc._family.shares import normalize_targets, through_normalization
+from keras_cc._family.softmax_link import TINY, LinkedRows, SoftmaxLink
+from keras_cc._kernel import SecondMoments, first_order
+
+
+def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
+    """For `[..., K]` tensors of one shape and dtype."""
+    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs)
+    require_scorable(*checks)
+    return _backend.with_gradient(loss, functools.partial(_rule, link), targets, outputs, gradient)
+
+
+class _Rows(LinkedRows):
+    """The link, and the targets as the CC sees them."""
+
+    def __init__(self, targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> None:
+        super().__init__(outputs, link, TINY if link.smoothing == 0 else 0.0)
+        self.raw, self.padding, self.valid = normalize_targets(
+            self.inner_targets(targets), self.axis
+        )
+        self.shares = self.smoothed(self.raw)
+
+    def beyond_the_floor(self) -> tuple[Tensor, Tensor]:
+        """What a mean m below `TINY` adds to the loss, and to the gradient of log m.
+
+        Such a share is exponential, with the loss log m + share / m, exactly.
+        """
+        log_mean = self.scaled - ops.log(self.partition)
+        excess = ops.where(self.absent, 0.0, ops.maximum(math.log(TINY) - log_mean, 0.0))
+        growth = self.raw / TINY * ops.expm1(ops.where(self.raw > 0, excess, 0.0))
+        return self.total(growth - excess), -growth
+
+    def gradient(self, residual: Tensor) -> Tensor:
+        gradient = self.log_mean_gradient(residual)
+        if self.link.smoothing == 0:
+            gradient += self.beyond_the_floor()[1]
+        return self.outer(ops.where(self.padding, 0.0, self.output_gradient(gradient)))
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(link: SoftmaxLink) -> Kernel:
+    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+        rows = _Rows(targets, outputs, link)
+        integral = first_order(rows.outer(rows.logits))
+        loss, residual, possible = score(integral, rows.shares, rows.padding)
+        if link.smoothing == 0:
+            loss += ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
+        return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)
+
+    return kernel
+
+
+@functools.lru_cache(maxsize=64)
+def _smooth_kernel(link: SoftmaxLink) -> Kernel:
+    """The gradient in the outputs again, in a form that can itself be differentiated."""
+
+    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
+        rows = _Rows(targets, _without_padding(targets, outputs), link)
+        return (rows.gradient(SecondMoments(rows.outer(rows.logits)).mean() - rows.shares),)
+
+    return kernel
+
+
+@functools.lru_cache(maxsize=64)
+def _target_kernel(link: SoftmaxLink) -> Kernel:
+    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
+        rows = LinkedRows(_without_padding(targets, outputs), link)
+        slope = (rows.smoothing - 1) * ops.where(rows.absent, 0.0, rows.logits)
+        gradient = through_normalization(targets, rows.outer(slope))
+        return (ops.where(outputs == -math.inf, 0.0, gradient),)
+
+    return kernel
+
+
+def _without_padding(targets: Tensor, outputs: Tensor) -> Tensor:
+    return ops.where(ops.all(targets == 0, -1, keepdims=True), 0.0, outputs)
+
+
+def _rule(
+    link: SoftmaxLink, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
+) -> list[Tensor]:
+    upstream = upstream[..., None]
+    gradient = _backend.with_gradient(gradient, rule_of(_smooth_kernel(link)), targets, outputs)
+    return [
+        lambda: upstream * differentiable(_target_kernel(link), targets, outputs),
+        upstream * gradient,
+        None,
+    ]

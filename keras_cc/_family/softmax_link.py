@@ -1,0 +1,130 @@
+"""The logits of the CC whose mean is a smoothed softmax, in closed form.
+
+With the wanted mean m, its length n = |m| and b = m / n,
+
+    logits = -1 / m + (c1 b + c2 b^2 + c3 b^3 + c4 b^4) / n.
+
+The c are polynomials in the sums of b^3, b^4 and b^5. docs/numerics.md explains the form.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from keras import ops
+
+from keras_cc._backend import Tensor
+from keras_cc._family.link_table import COEFFICIENTS, EXPONENTS, shape_of
+from keras_cc._kernel import Layout, add, class_sum, contract
+
+# A class with a smaller mean no longer affects the others, even in float64.
+TINY = 1e-15
+
+
+@dataclasses.dataclass(frozen=True)
+class SoftmaxLink:
+    smoothing: float | None
+    temperature: float
+
+    def smoothing_for(self, count: Tensor) -> Tensor:
+        """The smoothing for `count` present classes. Saved models depend on the default."""
+        return count / (count + 15) if self.smoothing is None else self.smoothing
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        """The CC's `[rows, K]` logits, by plain operations that can be differentiated."""
+        rows = LinkedRows(outputs, self)
+        return rows.outer(rows.logits)
+
+
+class LinkedRows(Layout):
+    """The link for `[rows, K]` outputs. With `floor`, no present class has a mean below it."""
+
+    def __init__(self, outputs: Tensor, link: SoftmaxLink, floor: float = 0.0) -> None:
+        super().__init__(outputs.shape[-1])
+        outputs = self.inner(outputs)
+        self.link, self.absent = link, outputs == -math.inf
+        self.scaled = (outputs - ops.stop_gradient(self.largest(outputs))) / link.temperature
+        exponentials = ops.exp(self.scaled)
+        self.partition = self.sum(lambda x: x, exponentials)
+        self.softmax = exponentials * (1 / self.partition)
+        count = self.sum(lambda x: ops.cast(x != -math.inf, outputs.dtype), outputs)
+        self.smoothing = link.smoothing_for(count)
+        self._uniform = self.smoothing / count
+        mean = self.smoothed(self.softmax)
+        self.mean = ops.where(self.absent, 0.0, ops.maximum(mean, floor)) if floor else mean
+
+        self.scale = ops.rsqrt(self.sum(lambda m: m * m, self.mean))
+        self.b = self.mean * self.scale
+        self.sums = [self.sum(lambda b, n=n: _power(b, n), self.b) for n in (3, 4, 5)]
+        self._shape = shape_of(*(self.as_row(total) for total in self.sums))
+        self._monomials = self._evaluate_monomials()
+        self.c = self._polynomials(COEFFICIENTS)
+        c1, c2, c3, c4 = (c * self.scale for c in self.c)
+        correction = self.b * (c1 + self.b * (c2 + self.b * (c3 + self.b * c4)))
+        self._reciprocal = 1 / ops.where(self.absent, 1.0, self.mean)
+        self.logits = ops.where(self.absent, -math.inf, correction - self._reciprocal)
+
+    def sum(self, term: Tensor, *arrays: Tensor) -> Tensor:
+        return class_sum(term, *arrays, axis=self.axis)
+
+    def smoothed(self, shares: Tensor) -> Tensor:
+        return (1 - self.smoothing) * shares + ops.where(self.absent, 0.0, self._uniform)
+
+    def log_mean_gradient(self, upstream: Tensor) -> Tensor:
+        """Given the gradient of the logits, that of log(mean), by the chain rule written out.
+
+        It is several times faster than what the backends derive from `logits`.
+        """
+        moments = [
+            self.sum(lambda u, b, n=n: u * _power(b, n), upstream, self.b) for n in (1, 2, 3, 4)
+        ]
+        # The derivatives of sum(c * moments) in the three variables, and then in the sums.
+        dx, dv, dk = (
+            add(c * moment for c, moment in zip(self._polynomials(table), moments, strict=True))
+            for table in _DERIVATIVES
+        )
+        s3, s4, s5 = self.sums
+        d3 = 2 * dx - 16 * s3 * dv + (180 * s3 * s3 - 90 * s4) * dk
+        d3, d4, d5 = 3 * d3, 4 * (8 * dv - 90 * s3 * dk), 5 * 30 * dk
+        pairs = enumerate(zip(self.c, moments, strict=True), 2)
+        d2 = -add(n * c * moment for n, (c, moment) in pairs) - (s3 * d3 + s4 * d4 + s5 * d5)
+        b, (c1, c2, c3, c4) = self.b, self.c
+        own = upstream * (c1 + b * (2 * c2 + b * (3 * c3 + b * (4 * c4))))
+        shared = b * (d2 + b * (d3 + b * (d4 + b * d5)))
+        return upstream * self._reciprocal + (own + shared) * (b * self.scale)
+
+    def output_gradient(self, log_mean_gradient: Tensor) -> Tensor:
+        """Given the gradient of log(mean), that of the outputs."""
+        weighted = log_mean_gradient
+        if self.link.smoothing != 0:
+            weighted *= (1 - self.smoothing) * self.softmax * self._reciprocal
+        centred = weighted - self.softmax * self.sum(lambda x: x, weighted)
+        return centred / self.link.temperature
+
+    def _evaluate_monomials(self) -> Tensor:
+        powers = [[ops.ones_like(variable), variable] for variable in self._shape]
+        for known, highest in zip(powers, np.max(EXPONENTS, 0), strict=True):
+            while len(known) <= highest:
+                known.append(known[-1] * known[1])
+        x, v, k = powers
+        return ops.concatenate([x[i] * v[j] * k[n] for i, j, n in EXPONENTS])
+
+    def _polynomials(self, table: np.ndarray) -> list[Tensor]:
+        values = contract(self._monomials, table)
+        return ops.unstack(ops.expand_dims(values, self.axis), table.shape[1])
+
+
+def _power(x: Tensor, n: int) -> Tensor:
+    return x if n == 1 else _power(x, n // 2) * _power(x, n - n // 2)
+
+
+def _derivative(variable: int) -> np.ndarray:
+    table = np.zeros_like(COEFFICIENTS)
+    for exponents, row in zip(EXPONENTS, COEFFICIENTS, strict=True):
+        if power := exponents[variable]:
+            lower = tuple(n - (i == variable) for i, n in enumerate(exponents))
+            table[EXPONENTS.index(lower)] = power * row
+    return table
+
+
+_DERIVATIVES = [_derivative(variable) for variable in range(3)]

@@ -1,0 +1,132 @@
+"""The tilted Dirichlet's negative log likelihood of target rows, fused into one kernel."""
+
+import functools
+import math
+
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend import Kernel, Tensor
+from keras_cc._checks import UNSUPPORTED, is_supported
+from keras_cc._family.likelihood import require_scorable
+from keras_cc._family.moments import mean, mean_log
+from keras_cc._family.shares import normalize_targets, smoothed, through_normalization
+from keras_cc._kernel import Censored, Quadrature, Rows, end_loop, log_peak
+
+
+def tilted_likelihood(
+    targets: Tensor, logits: Tensor, alpha: Tensor, resolution: float, smoothing: float
+) -> Tensor:
+    """A zero on a present class stands for a share below `resolution`."""
+    kernel = _kernel(resolution, smoothing)
+    loss, in_logits, in_alpha, supported, *checks = _backend.run(kernel, targets, logits, alpha)
+    _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
+    require_scorable(*checks)
+    rule = functools.partial(_rule, smoothing)
+    return _backend.with_gradient(loss, rule, targets, logits, alpha, in_logits, in_alpha)
+
+
+def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
+    """What the zeros add to a log density that leaves their classes' factors out."""
+    value, *gradients = _backend.run(_censored_kernel(resolution), shares, logits, alpha)
+    return _backend.with_gradient(value, _censored_rule, shares, logits, alpha, *gradients)
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(resolution: float, smoothing: float) -> Kernel:
+    def kernel(targets: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+        rows = Quadrature(logits, alpha)
+        shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
+        if smoothing:
+            shares = smoothed(shares, rows.logits, smoothing, rows.axis)
+        absent = rows.logits == -math.inf
+        zero = (shares == 0) & ~absent & ~padding
+
+        # The density is that of independent gamma variables, over that of their sum. Written
+        # about each variable's mean, its large terms cancel before they are rounded.
+        ratio = shares * (rows.shift + rows.gap) / rows.alpha
+        log_ratio = ops.log(ratio)
+        terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
+        terms = ops.where(shares == 0, 0.0, ops.where(absent, math.inf, terms))
+        loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
+        in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
+        found = loss, rows.mean() - shares, in_alpha
+
+        def with_zeros() -> tuple[Tensor, ...]:
+            censored = Censored(rows, zero, resolution)
+            moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
+            log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
+            of_logits, of_alpha = censored.gradients()
+            of_alpha -= ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
+            return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
+
+        loss, *gradients = ops.cond(ops.any(zero), with_zeros, lambda: found)
+        on_absent = ops.any(absent & (shares > 0), rows.axis, keepdims=True)
+        possible = padding | ~(on_absent | (rows.top == -math.inf))
+        gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
+        supported = ops.all(is_supported(alpha) | ops.isnan(alpha) | (logits == -math.inf), -1)
+        checks = supported | rows.flat(padding), rows.flat(valid), rows.flat(possible)
+        return rows.flat(ops.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
+
+    return kernel
+
+
+@functools.lru_cache(maxsize=64)
+def _censored_kernel(resolution: float) -> Kernel:
+    def kernel(shares: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+        rows = Rows(logits, alpha)
+        zero = (rows.inner(shares) == 0) & (rows.logits != -math.inf)
+        censored = Censored(rows, zero, resolution)
+        return rows.flat(censored.log_integral()), *map(rows.outer, censored.gradients())
+
+    return kernel
+
+
+def _censored_rule(
+    upstream: Tensor, shares: Tensor, logits: Tensor, alpha: Tensor, *gradients: Tensor
+) -> list[Tensor]:
+    def unknown(upstream: Tensor, shares: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
+        return [None, *[upstream * _nan_for_zeros(shares, logits)] * 2]
+
+    gradients = tuple(_backend.with_gradient(x, unknown, shares, logits, alpha) for x in gradients)
+    return [None, *(upstream[..., None] * gradient for gradient in gradients), None, None]
+
+
+def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
+    """NaN in a row with a zero, which has first derivatives only, and 0 in the others."""
+    censored = ops.any((shares == 0) & (logits != -math.inf), -1, keepdims=True)
+    return ops.cast(ops.where(censored, math.nan, 0.0), logits.dtype)
+
+
+def _rule(smoothing: float, upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
+    def gradient_rule(index: int, upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
+        return _backend.pullback(
+            lambda *xs: _plain_gradient(smoothing, index, *xs), upstream, *inputs
+        )
+
+    inputs, upstream = arrays[:3], upstream[..., None]
+    gradients = [
+        _backend.with_gradient(gradient, functools.partial(gradient_rule, index), *inputs)
+        for index, gradient in enumerate(arrays[3:], 1)
+    ]
+    in_targets = functools.partial(_plain_gradient, smoothing, 0, *inputs)
+    return [lambda: upstream * in_targets(), *(upstream * x for x in gradients), None, None]
+
+
+def _plain_gradient(
+    smoothing: float, index: int, targets: Tensor, logits: Tensor, alpha: Tensor
+) -> Tensor:
+    """The loss's gradient in one of its arguments, for rows without zeros, as a formula."""
+    shares, padding, _ = normalize_targets(targets)
+    logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
+    shares = smoothed(shares, logits, smoothing, -1)
+    positive = ops.where(shares > 0, shares, 1.0)
+    if index == 0:
+        slope = ops.where(shares > 0, logits + (alpha - 1) / positive, 0.0)
+        return ops.where(shares > 0, through_normalization(targets, (smoothing - 1) * slope), 0.0)
+    expected = (
+        mean(logits, alpha) - shares if index == 1 else mean_log(logits, alpha) - ops.log(positive)
+    )
+    return ops.where(padding, 0.0, expected) * (
+        1 + _nan_for_zeros(ops.where(padding, 1.0, shares), logits)
+    )

@@ -1,0 +1,97 @@
+"""What is known about a model's output tensor: what made it, and which of its rows count.
+
+Layers and losses leave marks while a step is traced, so a compiled step pays nothing.
+"""
+
+import weakref
+from typing import Any, NamedTuple
+
+import keras
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend import Tensor
+
+# What a tensor can hold. These names are in saved configs.
+ETA = "eta"  # The CC's logits.
+LAMBDA = "lambda"  # Their softmax.
+SOFTMAX = "softmax"  # Logits whose softmax is the prediction.
+SHARES = "linear"  # The prediction itself.
+TILTED = "tilted"  # A tilted Dirichlet's logits, and then its concentrations.
+
+_ATTRIBUTE = "_keras_cc_mark"
+_UNWRITABLE: dict[int, "Mark"] = {}  # JAX's tracers take no attributes.
+
+
+class Mark(NamedTuple):
+    kind: str
+    # For shares: the arguments of the distribution that they come from.
+    distribution: dict[str, Any] | None = None
+
+
+def mark(tensor: Tensor, kind: str, **distribution: Any) -> Tensor:
+    """Records what `tensor` holds, and returns it."""
+    # JAX hands the metrics what is inside the tensor that the loss sees.
+    for alias in _backend.aliases(tensor) if _backend.BACKEND == "jax" else [tensor]:
+        try:
+            setattr(alias, _ATTRIBUTE, Mark(kind, distribution))
+        except AttributeError:
+            _UNWRITABLE[id(alias)] = Mark(kind)
+            weakref.finalize(alias, _UNWRITABLE.pop, id(alias), None)
+    return tensor
+
+
+def mark_of(tensor: Tensor) -> Mark | None:
+    for alias in _backend.aliases(tensor):
+        if found := getattr(alias, _ATTRIBUTE, None) or _UNWRITABLE.get(id(alias)):
+            return found
+    return None
+
+
+def kind_of_tensor(tensor: Tensor) -> str | None:
+    """What the tensor is on record as holding. A softmax or a sigmoid gives `LAMBDA`."""
+    found = mark_of(tensor)
+    return found.kind if found else LAMBDA if _backend.is_softmax(tensor) else None
+
+
+def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
+    """Whether all rows are non-negative and sum to 1, as logits never do.
+
+    Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
+    """
+    values = ops.cast(ops.stop_gradient(values), "float32")
+    totals = ops.sum(values, axis)
+    whole = ops.abs(totals - 1) < 0.01
+    padding = (totals == 0) | ops.isnan(totals)
+    return bool(ops.any(whole) and ops.all(whole | padding) and not ops.any(values < 0))
+
+
+class _Weights(keras.losses.Loss):
+    """A loss of 1, which Keras multiplies by the mask: the public way to read a mask."""
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        return y_true
+
+
+_WEIGHTS = _Weights(name="row_weights", reduction=None, dtype="float32")
+
+
+def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
+    """The mask of `outputs` times the sample weights, or None if there is neither.
+
+    It broadcasts with the rows of `outputs`, as it does in a Keras loss.
+    """
+    weights = _WEIGHTS(1.0, outputs, sample_weight)
+    if sample_weight is None and len(weights.shape) == 0:
+        return None
+    return ops.squeeze(weights, -1) if len(weights.shape) == len(outputs.shape) else weights
+
+
+def zero_rows(values: Tensor, weights: Tensor | None, axis: int = -1) -> Tensor:
+    """`values` with zeros in the rows of weight zero, whatever they held."""
+    if weights is None:
+        return values
+    unused = weights == 0
+    while len(unused.shape) < len(values.shape) - 1:
+        unused = unused[None]
+    return ops.where(ops.expand_dims(unused, axis), ops.zeros((), values.dtype), values)
