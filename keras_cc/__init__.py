@@ -4,18 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from keras_cc import metrics, ops
+from keras_cc._outputs import predict_distribution
 from keras_cc.distillation import CCDistillation, DistillationTrainer
-from keras_cc.layers import CCHead, CCMean, CCSample, predict_distribution
-from keras_cc.losses import CCLoss, cc_loss
+from keras_cc.layers import CCHead, CCMean, CCSample, TiltedDirichletHead, TiltedDirichletMean
+from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
 
 if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategorical as ContinuousCategorical
     from keras_cc.distribution import ContinuousCategoricalLayer as ContinuousCategoricalLayer
+    from keras_cc.distribution import TiltedDirichlet as TiltedDirichlet
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # These import TensorFlow Probability on first use, so `import *` leaves them out.
-_LAZY = ("ContinuousCategorical", "ContinuousCategoricalLayer")
+_LAZY = ("ContinuousCategorical", "ContinuousCategoricalLayer", "TiltedDirichlet")
 
 __all__ = [
     "CCDistillation",
@@ -24,6 +26,10 @@ __all__ = [
     "CCMean",
     "CCSample",
     "DistillationTrainer",
+    "SoftmaxCCLoss",
+    "TiltedDirichletHead",
+    "TiltedDirichletLoss",
+    "TiltedDirichletMean",
     "cc_loss",
     "metrics",
     "ops",

@@ -1,13 +1,17 @@
 """A loss for Keras's own distiller."""
 
+import warnings
 from typing import Any
 
 import keras
 from keras import ops
 
+from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc.distillation._targets import check_temperature, soft_targets
-from keras_cc.losses import CCLoss
+from keras_cc._marks import SHARES, row_weights
+from keras_cc._outputs import LOGITS, kind_from_graph, kind_from_values
+from keras_cc.distillation import _teachers
+from keras_cc.losses import CCLoss, SoftmaxCCLoss
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -20,37 +24,73 @@ class CCDistillation(keras.distillation.DistillationLoss):
     ...     teacher, student, keras_cc.CCDistillation(temperature=2.0), student_loss_weight=0.0
     ... )
 
-    It takes the place of `LogitsDistillation`. The student emits the CC's logits, and
-    `CCMean` turns them into the teacher's probabilities at this temperature.
+    It takes the place of `LogitsDistillation`. By default the student emits the CC's logits,
+    and `CCMean` turns them into the teacher's probabilities at this temperature. For a student
+    that is an ordinary classifier, pass `loss=SoftmaxCCLoss()`.
+
+    `Distiller` applies its own student loss to the student's outputs. To mix in labels for a
+    `CCHead` student, compile it with `CCLoss()` and one-hot labels.
 
     Args:
         temperature: Divides the teacher's logits, and not the student's.
-        teacher_from_logits: False if the teacher outputs probabilities.
+        teacher_from_logits: False if the teacher outputs probabilities. By default its graph
+            decides, or else its first outputs, where they can be read.
         label_smoothing: See `CCLoss`.
+        loss: A `SoftmaxCCLoss` or `CCLoss` to use in place of the default.
     """
 
     def __init__(
         self,
         temperature: float = 1.0,
-        teacher_from_logits: bool = True,
+        teacher_from_logits: bool | None = None,
         label_smoothing: float = 0.0,
+        loss: CCLoss | SoftmaxCCLoss | None = None,
     ) -> None:
-        check_temperature(temperature)
+        _teachers.check_temperature(temperature)
+        if loss is not None and (label_smoothing or not isinstance(loss, CCLoss | SoftmaxCCLoss)):
+            raise ValueError(
+                "`loss` must be a SoftmaxCCLoss or a CCLoss, and takes the place of "
+                f"`label_smoothing`. Received loss={loss!r} and label_smoothing={label_smoothing}."
+            )
         self.temperature, self.teacher_from_logits = temperature, teacher_from_logits
-        self._loss = CCLoss(label_smoothing=label_smoothing, reduction=None)
+        self.label_smoothing, self.loss = label_smoothing, loss
+        self._loss = loss or CCLoss(label_smoothing=label_smoothing, reduction=None)
+        self._found: dict[int, str | None] = {}  # For each of the teacher's outputs.
+
+    def validate_model_compatibility(self, teacher: keras.Model, student: keras.Model) -> None:
+        self._found = {0: _teachers.kind_of_teacher(teacher)}
+        if kind_from_graph(student) == SHARES and getattr(self._loss, "from_logits", True):
+            warnings.warn(
+                "The student ends in a softmax or CCMean, but the loss takes logits. Remove that "
+                "step, and apply it when you predict.",
+                stacklevel=2,
+            )
 
     def compute_loss(self, teacher_outputs: Any, student_outputs: Any, **kwargs: Any) -> Tensor:
-        teachers, students = map(keras.tree.flatten, (teacher_outputs, student_outputs))
-        targets = (soft_targets(x, self.temperature, self.teacher_from_logits) for x in teachers)
-        return sum(ops.mean(self._loss(*pair)) for pair in zip(targets, students, strict=True))
+        pairs = zip(*map(keras.tree.flatten, (teacher_outputs, student_outputs)), strict=True)
+        return sum(self._term(index, *pair) for index, pair in enumerate(pairs))
 
     def get_config(self) -> dict[str, Any]:
         return {
             "temperature": self.temperature,
             "teacher_from_logits": self.teacher_from_logits,
-            "label_smoothing": self._loss.label_smoothing,
+            "label_smoothing": self.label_smoothing,
+            "loss": keras.saving.serialize_keras_object(self.loss),
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
-        return cls(**config)
+        return cls(**{**config, "loss": keras.saving.deserialize_keras_object(config.get("loss"))})
+
+    def _term(self, index: int, taught: Tensor, outputs: Tensor) -> Tensor:
+        axis = self._loss.axis
+        found = self._found.get(index) or _teachers.kind_on_record(taught)
+        if found is None and _backend.has_values(ops.convert_to_tensor(taught)):
+            found = kind_from_values(taught, axis)
+            # A constant batch says nothing. Keras passes one when it builds on PyTorch.
+            if found != LOGITS or ops.max(taught) != ops.min(taught):
+                self._found[index] = found
+        reading = _teachers.reading(found, self.teacher_from_logits)
+        mask = row_weights(outputs) if ops.is_tensor(outputs) else None
+        targets = _teachers.soften(taught, reading, self.temperature, axis, mask)
+        return ops.mean(self._loss(targets, outputs))

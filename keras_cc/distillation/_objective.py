@@ -1,43 +1,117 @@
-"""The trainer's loss, and what it says about the student's outputs."""
+"""The trainer's loss: the default for a student, and its value on a batch."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
+from keras import ops
 
+from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc.layers import CCHead
-from keras_cc.losses import CCLoss, cc_loss
+from keras_cc._checks import as_targets, as_tensor
+from keras_cc._marks import TILTED, row_weights, zero_rows
+from keras_cc._outputs import Meaning, head_of
+from keras_cc.distillation._data import Given
+from keras_cc.distillation._labels import Labels, class_weights, product
+from keras_cc.distillation._metrics import Batch
+from keras_cc.distillation._stored import dense_rows
+from keras_cc.layers import CCHead, TiltedDirichletHead
+from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss
+
+# Beyond this, a head's smallest mean could fall below the smoothed targets' smallest share.
+_MOST_SMOOTHING = 0.5
 
 
-@keras.saving.register_keras_serializable("keras_cc")
-class FunctionLoss(keras.losses.Loss):
-    """A loss function with Keras's sample weights, masks and reduction."""
-
-    def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
-        super().__init__(name="distillation_loss")
-        self.function = function
-
-    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
-        return self.function(y_true, y_pred)
-
-    def get_config(self) -> dict[str, Any]:
-        return {"function": keras.saving.serialize_keras_object(self.function)}
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Any:
-        return cls(keras.losses.deserialize(config["function"]))
+def default_loss(student: keras.Model) -> keras.losses.Loss:
+    """The loss for the student's head. Smoothing moves the targets above `CCHead`'s floor."""
+    head = head_of(student)
+    if isinstance(head, TiltedDirichletHead):
+        return TiltedDirichletLoss()
+    if isinstance(head, CCHead) and head.link == "reciprocal":
+        return CCLoss(label_smoothing=min(head.num_classes * head.floor, _MOST_SMOOTHING))
+    return CCLoss()
 
 
-def kind_of_outputs(loss: keras.losses.Loss, student: keras.Model) -> str | None:
-    """For the CC, `eta` or `lambda`; else the activation to probabilities, if known."""
-    function = getattr(loss, "function", None)
-    if isinstance(loss, CCLoss):
-        return "eta" if loss.from_logits else "lambda"
-    if isinstance(loss, keras.losses.CategoricalCrossentropy):
-        return "softmax" if loss.get_config()["from_logits"] else "linear"
-    on_probabilities = keras.losses.categorical_crossentropy, keras.losses.kl_divergence
-    if isinstance(loss, keras.losses.KLDivergence) or function in on_probabilities:
-        return "linear"
-    layers = getattr(student, "layers", None) or [student]
-    return "eta" if function is cc_loss or isinstance(layers[-1], CCHead) else None
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    loss: keras.losses.Loss
+    meaning: Meaning
+    hard_weight: float
+    ignore_class: int | None
+    class_weight: Mapping[int, float] | None
+
+    def __call__(
+        self, given: Given, outputs: Tensor, teach: Callable[[Tensor | None], Tensor]
+    ) -> tuple[Tensor, Batch]:
+        """The loss, and the batch for the metrics. `teach` gives the teachers' targets."""
+        axis, labels = self.meaning.axis, None
+        if given.labels is not None:
+            labels = Labels(given.labels, len(outputs.shape), axis, self.ignore_class)
+        elif self.hard_weight:
+            raise ValueError(
+                f"hard_weight={self.hard_weight} needs labels, but the data has none. Pass "
+                "them as `y`, for validation data too, or set hard_weight=0."
+            )
+        mask, kept = row_weights(outputs), labels and labels.kept
+        counted = product(mask, kept)
+        soft_weight, label_weight = (
+            _as_weights(w, outputs) for w in (given.soft_weight, given.label_weight)
+        )
+        soft, fault = self._soft_targets(given, outputs, teach, product(counted, soft_weight))
+        if self.class_weight:
+            if soft_weight is not None or label_weight is not None:
+                raise ValueError("Pass `class_weight` or sample weights, not both, as in Keras.")
+            classes = ops.argmax(soft, -1) if labels is None else labels.classes
+            soft_weight = label_weight = class_weights(classes, self.class_weight)
+
+        def term(loss: keras.losses.Loss, rows: Tensor, weight: Tensor | None) -> Tensor:
+            rows = ops.moveaxis(zero_rows(rows, product(counted, weight)), -1, axis)
+            return ops.cast(
+                loss(rows, outputs, product(weight, self._as_mask(kept, mask))), "float32"
+            )
+
+        total = on_soft = term(self.loss, soft, soft_weight)
+        if self.hard_weight and labels is not None:
+            hard = labels.one_hot(soft, product(counted, label_weight), check=True)
+            on_hard = term(self._loss_on_labels(), hard, label_weight)
+            total = (1 - self.hard_weight) * on_soft + self.hard_weight * on_hard
+        reported = ops.stop_gradient(on_soft) * _backend.num_replicas()
+        batch = Batch(
+            self.meaning, soft, labels, outputs, counted, kept, soft_weight, label_weight, reported
+        )
+        return total + fault, batch
+
+    def _soft_targets(
+        self, given: Given, outputs: Tensor, teach: Callable[..., Tensor], weights: Tensor | None
+    ) -> tuple[Tensor, Any]:
+        """The targets with their classes last, and NaN or 0 for whether stored ones are invalid."""
+        axis, per_class = self.meaning.axis, 2 if self.meaning.kind == TILTED else 1
+        soft = teach(weights) if given.soft is None else as_tensor(given.soft)
+        if given.indices is None:
+            return ops.moveaxis(
+                as_targets(soft, outputs, axis, soft.dtype, per_class), axis, -1
+            ), 0.0
+        logits = ops.split(ops.moveaxis(outputs, axis, -1), per_class, -1)[0]
+        soft, indices = (ops.moveaxis(values, axis, -1) for values in (soft, given.indices))
+        return dense_rows(soft, indices, logits != -math.inf, weights)
+
+    def _as_mask(self, kept: Tensor | None, mask: Tensor | None) -> Tensor | None:
+        """Weights that act as Keras's masks do: a mean is then over the rows that count."""
+        if kept is None or self.loss.reduction not in ("sum_over_batch_size", "mean"):
+            return kept
+        mask = ops.ones_like(kept) if mask is None else mask
+        return kept * ops.divide_no_nan(ops.sum(mask), ops.sum(mask * kept))
+
+    def _loss_on_labels(self) -> keras.losses.Loss:
+        if isinstance(self.loss, SoftmaxCCLoss) and self.loss.temperature != 1:
+            return self.loss.from_config({**self.loss.get_config(), "temperature": 1.0})
+        return self.loss
+
+
+def _as_weights(weights: Any, outputs: Tensor) -> Tensor | None:
+    if weights is None:
+        return None
+    weights = as_tensor(weights, "float32")
+    return ops.squeeze(weights, -1) if len(weights.shape) == len(outputs.shape) else weights

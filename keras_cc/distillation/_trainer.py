@@ -1,6 +1,7 @@
 """The distillation trainer."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,20 +11,18 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc.distillation._objective import FunctionLoss, kind_of_outputs
-from keras_cc.distillation._targets import (
-    check_temperature,
-    keep_weights,
-    one_hot,
-    soft_targets,
-    unpack,
-)
-from keras_cc.layers import CCMean
-from keras_cc.losses import CCLoss
+from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
+from keras_cc._outputs import Meaning, kind_from_graph, kind_from_values, meaning_of, single
+from keras_cc.distillation import _data, _metrics, _teachers
+from keras_cc.distillation._frozen import TrainsOnlyTheStudent
+from keras_cc.distillation._function_loss import FunctionLoss
+from keras_cc.distillation._objective import Objective, default_loss
+from keras_cc.distillation._only_output import OnlyOutput
+from keras_cc.distillation._stored import ExplainNaN
 
 
 @keras.saving.register_keras_serializable("keras_cc")
-class DistillationTrainer(keras.Model):
+class DistillationTrainer(TrainsOnlyTheStudent):
     """Trains a student on `softmax(teacher logits / temperature)`.
 
     >>> teacher = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
@@ -35,113 +34,173 @@ class DistillationTrainer(keras.Model):
     (1, 3)
 
     Labels are optional. `y` is integer or one-hot labels, or a dict with the keys
-    `"soft_targets"` and, optionally, `"labels"`. With soft targets, which
-    `soft_targets(x)` computes once, the teacher is not run.
+    `"soft_targets"`, `"indices"` and `"labels"`, or some of them. With soft targets, which
+    `soft_targets(x)` computes once, the teacher is not run. Sample weights are one array, or
+    a dict with an array for `"soft_targets"` and one for `"labels"`.
 
     The logs hold `distillation_loss`, the loss on the soft targets alone, and
     `agreement`, the fraction of rows whose top class is the teacher's. Compiled
     metrics compare the student's outputs with the labels if there are any, and with
-    the soft targets otherwise. Calling the trainer gives the student's outputs.
+    the soft targets otherwise. `class_weight` likewise goes by the label or by the teacher's
+    top class. Calling the trainer gives the student's outputs. The class axis is the loss's.
 
     Args:
-        teacher: A model with one `[..., K]` output. It runs in inference mode and is
-            never changed; its `trainable` flags stay as they are.
-        student: A model on the same inputs. For `CCLoss` it emits logits.
-        temperature: Divides the teacher's logits, and not the student's.
+        teacher: A model with one `[..., K]` output, a list of them whose soft targets are
+            averaged, or None to train on stored targets. A single unit stands for the second
+            of two classes. It runs in inference mode and is never changed; its `trainable`
+            flags stay as they are.
+        student: A model on the same inputs, with one output.
+        temperature: Divides the teacher's logits. `SoftmaxCCLoss` can divide the student's too.
         hard_weight: In [0, 1]. The loss is `1 - hard_weight` times the loss on the
-            soft targets plus `hard_weight` times the same loss on the labels.
-        teacher_from_logits: False if the teacher outputs probabilities.
+            soft targets plus `hard_weight` times the same loss on the labels, at temperature 1.
+        teacher_from_logits: False if the teacher outputs probabilities. By default the trainer
+            follows the teacher's graph, or else looks at its outputs for the first batch, and
+            warns if they are not a classifier's logits.
+        ignore_class: An integer label, such as -100 or 255, whose positions are left out of
+            both losses and all metrics. As in Keras, means are then over the other positions.
         **kwargs: Arguments of `keras.Model`.
     """
 
     def __init__(
         self,
-        teacher: keras.Model,
+        teacher: keras.Model | list[keras.Model] | None,
         student: keras.Model,
         temperature: float = 1.0,
         hard_weight: float = 0.0,
-        teacher_from_logits: bool = True,
+        teacher_from_logits: bool | None = None,
+        ignore_class: int | None = None,
         **kwargs: Any,
     ) -> None:
-        check_temperature(temperature)
+        _teachers.check_temperature(temperature)
         if not 0 <= hard_weight <= 1:
             raise ValueError(f"`hard_weight` must be in [0, 1]. Received {hard_weight}.")
-        if set(map(id, teacher.weights)) & set(map(id, student.trainable_weights)):
-            raise ValueError(
-                "The student would train weights that it shares with the teacher. Freeze the "
-                "shared layers, or give the student copies from keras.models.clone_model."
-            )
+        if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
+            raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
+        _check_models(teacher, student)
         # The student's policy decides loss scaling, and each model casts its own inputs.
         kwargs.setdefault("dtype", student.dtype_policy)
         super().__init__(autocast=False, **kwargs)
-        self.teacher, self.student = teacher, student
+        self.teacher = list(teacher) if isinstance(teacher, list | tuple) else teacher
+        self.student = student
         self.temperature, self.hard_weight = temperature, hard_weight
         self.teacher_from_logits = teacher_from_logits
+        self.ignore_class = None if ignore_class is None else int(ignore_class)
         self.supports_masking = True
-        self._student_outputs: str | None = "eta"
-        self._distillation_loss = keras.metrics.Mean(name="distillation_loss")
-        self._agreement = keras.metrics.CategoricalAccuracy(name="agreement")
-        self.built = teacher.built and student.built
+        self._meaning = Meaning(TILTED if kind_from_graph(student) == TILTED else ETA)
+        self._readings: list[str | None] = [None] * len(self._teachers)
+        self._student_kind = kind_from_graph(student)
+        self._class_weight: Any = None
+        self._has_read_indices = self._output_is_nested = False
+        self.built = all(model.built for model in (*self._teachers, student))
 
-    def compile(self, optimizer: Any = "adam", loss: Any = None, *args: Any, **kwargs: Any) -> None:
+    def compile(
+        self,
+        optimizer: Any = "adam",
+        loss: Any = None,
+        loss_weights: Any = None,
+        metrics: Any = None,
+        weighted_metrics: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> None:
         """As `keras.Model.compile`, with a `loss(soft targets, student outputs)`.
 
-        The default is `CCLoss()`.
+        The default is `CCLoss`, or `TiltedDirichletLoss` for that head. For `CCHead`'s default
+        link it smooths the targets by K times the head's floor, which `export_student` undoes.
         """
-        loss = CCLoss() if loss is None else keras.losses.get(loss)
+        loss = (
+            default_loss(self.student) if loss is None else keras.losses.get(single(loss, "loss"))
+        )
         if not isinstance(loss, keras.losses.Loss):
             loss = FunctionLoss(loss)
-        super().compile(optimizer, loss, *args, **kwargs)
-        self._metrics_updated = False
-        self._student_outputs = kind_of_outputs(loss, self.student)
+        weight = 1.0 if loss_weights is None else float(single(loss_weights, "loss weight"))
+        plain = _metrics.wrapped(metrics, weighted=False)
+        weighted = _metrics.wrapped(weighted_metrics, weighted=True) + _metrics.own_metrics()
+        super().compile(optimizer, loss, None, plain, weighted, *args, **kwargs)
+        given = {"loss_weights": weight, "metrics": metrics, "weighted_metrics": weighted_metrics}
+        self._given_to_compile = lambda: given  # Hidden, or Keras would track the metrics twice.
+        self._loss_weight, self._metrics_updated = weight, False
+        self._meaning = meaning_of(self.student, loss)
+        self._check_student()
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """As `keras.Model.fit`, with optional labels."""
-        return _with_weights(super().fit, args, kwargs)
+        return self._call_keras(super().fit, args, kwargs)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.evaluate`, with optional labels."""
-        return _with_weights(super().evaluate, args, kwargs)
+        return self._call_keras(super().evaluate, args, kwargs)
 
-    def soft_targets(self, x: Any, **predict_arguments: Any) -> np.ndarray:
-        """The teacher's targets for `x`, in order, to pass as `{"soft_targets": ...}`."""
-        outputs = self.teacher.predict(x, **predict_arguments)
-        return np.asarray(ops.convert_to_numpy(self._soften(outputs)))
+    def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        return self._call_keras(super().train_on_batch, args, kwargs)
+
+    def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        return self._call_keras(super().test_on_batch, args, kwargs)
+
+    def soft_targets(self, x: Any, top_k: int | None = None, **predict_arguments: Any) -> Any:
+        """The teacher's targets for `x`, in order, at the trainer's temperature.
+
+        Args:
+            x: Anything that `predict` takes.
+            top_k: Keeps only this many of each row's largest values, batch by batch. In
+                training, the remaining mass is spread evenly over the other classes.
+            **predict_arguments: Arguments of `predict`, such as `batch_size`.
+
+        Returns:
+            An array to pass as `{"soft_targets": ...}`. With `top_k`, a dict of
+            `"soft_targets"` and `"indices"` to pass as `y`, with `"labels"` added if you like.
+        """
+        if not (top_k is None or (isinstance(top_k, int | np.integer) and top_k > 0)):
+            raise ValueError(f"`top_k` must be a positive integer or None. Received {top_k!r}.")
+        if not self._teachers:
+            raise ValueError("There is no teacher. Call soft_targets on a trainer that has one.")
+        x = self._look_at_first_batch(x)
+        model = _teachers.SoftTargets(
+            self._teachers, self._teach, top_k and int(top_k), self._meaning.axis
+        )
+        return model.predict(x, **predict_arguments)
 
     def export_student(self, activation: Any = None) -> keras.Model:
-        """A model without the teacher that predicts probabilities.
+        """A model without the teacher that predicts probabilities, with any smoothing undone.
 
-        They stand for the teacher's probabilities **at the training temperature**,
-        mixed with the labels by `hard_weight`. The model shares the student's weights.
+        They stand for the teacher's probabilities **at the training temperature**, divided by
+        that of a `SoftmaxCCLoss`, and mixed with the labels by `hard_weight`. For temperature 1,
+        raise them to that power and renormalize. The model shares the student's weights.
 
         Args:
             activation: A layer, function or name that turns the student's outputs into
-                probabilities. It is needed only with a loss of your own: the default is
-                `CCMean` for the CC loss, and the softmax for cross-entropy from logits.
+                probabilities. It is needed only with a loss of your own.
         """
-        if activation is None and self._student_outputs is None:
+        if activation is None and self._meaning.kind is None:
             raise ValueError(
                 "The loss does not say what the student's outputs mean. Pass the step that "
                 "turns them into probabilities, such as export_student(activation='softmax'), "
                 "'linear' or keras_cc.CCMean()."
             )
-        if activation is None and self._student_outputs in ("eta", "lambda"):
-            activation = CCMean(from_logits=self._student_outputs == "eta", portable=True)
-        if not isinstance(activation, keras.Layer):
-            activation = keras.layers.Activation(
-                activation or self._student_outputs, dtype="float32"
-            )
+        if activation is None:
+            activation = self._meaning.shares_layer()
+        elif activation == "softmax":
+            activation = Meaning(SOFTMAX, self._meaning.axis).shares_layer()
+        elif not isinstance(activation, keras.Layer):
+            activation = keras.layers.Activation(activation, dtype="float32")
         if isinstance(self.student, keras.Function):
-            return keras.Model(self.student.input, activation(self.student.output))
+            return keras.Model(
+                self.student.input, activation(single(self.student.output, "output"))
+            )
         inputs = getattr(self.student, "inputs", None)
         if inputs:
             return keras.Model(inputs[0], activation(self.student.outputs[0]))
-        return keras.Sequential([self.student, activation])
+        return keras.Sequential(
+            [OnlyOutput(self.student) if self._output_is_nested else self.student, activation]
+        )
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
-        if not self.teacher.built:
-            self.teacher(inputs, training=False)
-        return self.student(inputs, training=training)
+        for teacher in self._teachers:
+            if not teacher.built:
+                teacher(inputs, training=False)
+        outputs = self.student(inputs, training=training)
+        self._output_is_nested = keras.tree.is_nested(outputs)
+        return outputs
 
     def compute_loss(
         self,
@@ -153,67 +212,41 @@ class DistillationTrainer(keras.Model):
     ) -> Tensor:
         # Read before the teacher runs and adds penalties of its own.
         penalties = [ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses]
-        soft, labels = unpack(y)
-        if isinstance(sample_weight, dict):
-            sample_weight = keras.tree.flatten(sample_weight)[0]
-        if soft is None:
-            soft = self._soften(self.teacher(x, training=False))
-        loss = self.loss(soft, y_pred, sample_weight)
-
+        names = y_pred if isinstance(y_pred, dict) else getattr(self.student, "output_names", ())
+        given, outputs = _data.unpack(y, sample_weight, names), single(y_pred, "output")
+        self._has_read_indices |= given.indices is not None
+        class_weight = dict(self._class_weight) if training and self._class_weight else None
+        objective = Objective(
+            self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight
+        )
+        loss, batch = objective(given, outputs, lambda weights: self._teach(x, weights))
         # Metrics are updated here, where the soft targets are at hand.
-        replicas = _backend.num_replicas()
-        rows = ops.shape(y_pred)[0]
-        self._distillation_loss.update_state(ops.stop_gradient(ops.sum(loss)) * replicas, rows)
-        self._agreement.update_state(soft, y_pred, sample_weight)
-        super().compute_metrics(x, soft if labels is None else labels, y_pred, sample_weight)
+        super().compute_metrics(x, batch, outputs)
         self._metrics_updated = True
-
-        if self.hard_weight and labels is not None:
-            hard = self.loss(one_hot(labels, soft), y_pred, sample_weight)
-            loss = (1 - self.hard_weight) * loss + self.hard_weight * hard
-        elif self.hard_weight:
-            raise ValueError(
-                f"hard_weight={self.hard_weight} needs labels, but the data has none. Pass "
-                "them as `y`, for validation data too, or set hard_weight=0."
-            )
-        return ops.cast(loss, "float32") + sum(penalties) / replicas
+        return self._loss_weight * loss + sum(penalties) / _backend.num_replicas()
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
         if not self._metrics_updated:  # A symbolic build asks for the metrics before the loss.
             self.compute_loss(x, y, y_pred, sample_weight, training=False)
         return self.get_metrics_result()
 
-    # The teacher is a sublayer, so that it is saved and, on JAX, passed as state.
-    # These keep it out of training without touching its flags.
-
-    @property
-    def trainable_variables(self) -> list[keras.Variable]:
-        return self.student.trainable_variables if self.trainable else []
-
-    @property
-    def trainable_weights(self) -> list[keras.Variable]:
-        return self.student.trainable_weights if self.trainable else []
-
-    @property
-    def non_trainable_variables(self) -> list[keras.Variable]:
-        trained = set(map(id, self.trainable_variables))
-        return [variable for variable in self.variables if id(variable) not in trained]
-
-    @property
-    def non_trainable_weights(self) -> list[keras.Variable]:
-        trained = set(map(id, self.trainable_weights))
-        return [weight for weight in self.weights if id(weight) not in trained]
-
     def get_config(self) -> dict[str, Any]:
+        serialize = keras.saving.serialize_keras_object
         return {
             "name": self.name,
             "dtype": keras.dtype_policies.serialize(self.dtype_policy),
-            "teacher": keras.saving.serialize_keras_object(self.teacher),
-            "student": keras.saving.serialize_keras_object(self.student),
+            "teacher": serialize(
+                self._teachers if isinstance(self.teacher, list) else self.teacher
+            ),
+            "student": serialize(self.student),
             "temperature": self.temperature,
             "hard_weight": self.hard_weight,
             "teacher_from_logits": self.teacher_from_logits,
-            "student_outputs": self._student_outputs,
+            "ignore_class": self.ignore_class,
+            "teacher_outputs": list(self._readings),
+            "student_outputs": self._meaning.kind,
+            "student_axis": self._meaning.axis,
+            "student_smoothing": self._meaning.smoothing,
         }
 
     @classmethod
@@ -221,31 +254,126 @@ class DistillationTrainer(keras.Model):
         config = dict(config)
         for name in ("teacher", "student"):
             config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
-        student_outputs = config.pop("student_outputs")
+        readings = config.pop("teacher_outputs", [None])
+        meaning = Meaning(
+            config.pop("student_outputs"),
+            config.pop("student_axis", -1),
+            config.pop("student_smoothing", 0.0),
+        )
         trainer = cls(**config)
-        trainer._student_outputs = student_outputs
+        trainer._readings, trainer._meaning = readings, meaning
         return trainer
 
     def get_build_config(self) -> dict[str, Any]:
         return {"built": self.built}
 
     def build_from_config(self, config: dict[str, Any]) -> None:
-        # Each of the two models has restored its own weights' shapes by now.
-        self.built = self.teacher.built and self.student.built
+        # Each of the models has restored its own weights' shapes by now.
+        self.built = all(model.built for model in (*self._teachers, self.student))
+
+    def get_compile_config(self) -> dict[str, Any]:
+        if not self.compiled:
+            return {}
+        given = keras.saving.serialize_keras_object(self._given_to_compile())
+        return {**super().get_compile_config(), **given}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None and self.built:
             self.optimizer.build(self.trainable_variables)
 
-    def _soften(self, outputs: Any) -> Tensor:
-        return soft_targets(outputs, self.temperature, self.teacher_from_logits)
+    def _teach(self, x: Any, weights: Tensor | None = None) -> Tensor:
+        if not self._teachers:
+            raise ValueError(
+                "There is no teacher, and the data has no soft targets. Pass y={'soft_targets': "
+                "...}, or what soft_targets(x, top_k=...) returns, for validation data too."
+            )
+        targets = []
+        for index, teacher in enumerate(self._teachers):
+            outputs = single(teacher(x, training=False), "output from the teacher")
+            reading = self._readings[index] or _teachers.reading(
+                _teachers.kind_of_teacher(teacher) or _teachers.kind_on_record(outputs),
+                self.teacher_from_logits,
+            )
+            targets.append(
+                _teachers.soften(outputs, reading, self.temperature, self._meaning.axis, weights)
+            )
+        return targets[0] if len(targets) == 1 else sum(targets) / len(targets)
+
+    def _look_at_first_batch(self, x: Any) -> Any:
+        """Settles what each model emits, from its values if need be. Returns the data, whole."""
+        inputs = None
+
+        def kind_of(model: keras.Model) -> str | None:
+            nonlocal inputs, x
+            if inputs is None:
+                inputs, x = _data.first_inputs(x)
+            if inputs is None:
+                return None
+            outputs = single(model(inputs, training=False), "output")
+            return kind_from_values(outputs, self._meaning.axis)
+
+        for index, teacher in enumerate(self._teachers):
+            if self._readings[index] is None:
+                found = _teachers.kind_of_teacher(teacher)
+                if found is None and self.teacher_from_logits is not False:
+                    found = kind_of(teacher)
+                self._readings[index] = _teachers.reading(found, self.teacher_from_logits)
+        if self._student_kind is None and self.student.built and self.compiled:
+            self._student_kind = kind_of(self.student)
+            self._check_student()
+        return x
+
+    def _check_student(self) -> None:
+        if self._student_kind == TILTED and self._meaning.kind != TILTED:
+            raise ValueError(
+                "The student ends in TiltedDirichletHead. Compile with TiltedDirichletLoss."
+            )
+        if self._student_kind == SHARES and self._meaning.kind in (ETA, SOFTMAX):
+            warnings.warn(
+                "The student ends in a softmax or CCMean, or its outputs are shares in another "
+                "way, but the loss takes logits. Remove that step; export_student adds it.",
+                stacklevel=3,
+            )
+
+    def _call_keras(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        signature = inspect.signature(method)
+        given = signature.bind(*args, **kwargs)
+        values, names = given.arguments, ("x", "y", "sample_weight")
+        values["x"] = self._look_at_first_batch(values.get("x"))
+        values.update(zip(names, _data.keep_weights(*map(values.get, names)), strict=True))
+        if isinstance(values.get("validation_data"), tuple | list):
+            values["validation_data"] = _data.keep_weights(*values["validation_data"])
+        if "class_weight" in signature.parameters:
+            self._use_class_weight(values.pop("class_weight", None))
+        if "callbacks" in signature.parameters and isinstance(
+            values.get("callbacks") or [], list | tuple
+        ):
+            values["callbacks"] = [ExplainNaN(self), *(values.get("callbacks") or [])]
+        return method(*given.args, **given.kwargs)
+
+    def _use_class_weight(self, class_weight: Any) -> None:
+        """Keras's adapters need plain labels for class weights, so the step applies them."""
+        table = class_weight and tuple((int(k), float(v)) for k, v in class_weight.items())
+        if table != self._class_weight:
+            self._class_weight, self.train_function = table, None
 
 
-def _with_weights(method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    given = inspect.signature(method).bind(*args, **kwargs)
-    values, names = given.arguments, ("x", "y", "sample_weight")
-    values.update(zip(names, keep_weights(*map(values.get, names)), strict=True))
-    if isinstance(values.get("validation_data"), tuple):
-        values["validation_data"] = keep_weights(*values["validation_data"])
-    return method(*given.args, **given.kwargs)
+def _check_models(teacher: Any, student: Any) -> None:
+    teachers = (
+        [] if teacher is None else teacher if isinstance(teacher, list | tuple) else [teacher]
+    )
+    if not all(isinstance(model, keras.Layer) for model in (*teachers, student)) or teacher in (
+        [],
+        (),
+    ):
+        raise ValueError(
+            "The student must be a Keras 3 model, and the teacher one, a list of them, or None. "
+            f"Received teacher={teacher!r} and student={student!r}."
+        )
+    theirs = {id(weight) for model in teachers for weight in model.weights}
+    if theirs & set(map(id, student.trainable_weights)):
+        raise ValueError(
+            "The student would train weights that it shares with the teacher. Freeze the "
+            "shared layers, or give the student copies from keras.models.clone_model."
+        )

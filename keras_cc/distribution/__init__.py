@@ -1,10 +1,13 @@
-"""The continuous categorical for TensorFlow Probability. It needs the TensorFlow backend."""
+"""The distributions for TensorFlow Probability. They need the TensorFlow backend."""
 
 from keras_cc._backend import require_tensorflow
 
-require_tensorflow("The ContinuousCategorical distribution")
+require_tensorflow("A keras_cc distribution")
 
-from keras_cc.distribution._distribution import ContinuousCategorical  # noqa: E402
-from keras_cc.distribution._tf_keras import ContinuousCategoricalLayer  # noqa: E402
+from keras_cc.distribution import _divergences as _divergences  # noqa: E402
+from keras_cc.distribution._continuous_categorical import ContinuousCategorical  # noqa: E402
+from keras_cc.distribution._keras2 import ContinuousCategoricalLayer  # noqa: E402
+from keras_cc.distribution._keras2 import parameters_of as parameters_of  # noqa: E402
+from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet  # noqa: E402
 
-__all__ = ["ContinuousCategorical", "ContinuousCategoricalLayer"]
+__all__ = ["ContinuousCategorical", "ContinuousCategoricalLayer", "TiltedDirichlet"]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from keras_cc import _backend, ops
+from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._kernel import find_saddle
 from keras_cc.distribution._information import shifted
@@ -23,11 +23,14 @@ _EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72)
 _DIRECTION = 1j * complex(np.exp(0.45j))
 
 
-def characteristic_function(logits: Tensor, t: Tensor) -> Tensor:
+def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor:
     """`E[exp(i t . x)]` in complex128, for float64 arguments."""
     logits = shifted(logits) + tf.zeros_like(t)
     absent = logits == -math.inf
-    saddle, _, sigma = find_saddle(logits, tf.constant(0, tf.float64), -1)
+    alpha = tuple(where(absent, 1.0, x + tf.zeros_like(logits)) for x in alpha)
+    # As in the kernel, the contour keeps its distance from a top class with a small alpha.
+    counts = [tf.stop_gradient(where(logits == 0, 1 + x, x)) for x in alpha]
+    saddle, _, sigma = find_saddle(logits, tf.constant(0, tf.float64), -1, *counts)
     low = tf.stop_gradient(tf.reduce_min(where(absent, math.inf, t), -1, keepdims=True))
     high = tf.stop_gradient(tf.reduce_max(where(absent, -math.inf, t), -1, keepdims=True))
     needed = tf.math.ceil((high - low) * sigma)
@@ -39,11 +42,14 @@ def characteristic_function(logits: Tensor, t: Tensor) -> Tensor:
     panels = tf.reduce_max(where(needed <= _MAX_PANELS, needed, 0.0))
     panels = tf.stop_gradient(tf.maximum(panels, 1.0))
     poles = tf.complex(where(absent, 0.0, logits), t + tf.zeros_like(logits))[..., None, :]
-    log_z = tf.cast(ops.log_normalizer(logits)[..., None], tf.complex128)
+    log_z = _family.log_normalizer(logits, *alpha)
+    log_z -= sum(tf.reduce_sum(tf.math.lgamma(x), -1) for x in alpha)
+    log_z = tf.cast(log_z[..., None], tf.complex128)
+    powers = tf.cast(alpha[0], tf.complex128)[..., None, :] if alpha else 1
 
     def panel(start: Tensor, length: Tensor) -> Tensor:
         s = start + length * _POINTS
-        logs = tf.math.log(where(absent[..., None, :], 1, s[..., None] - poles))
+        logs = powers * tf.math.log(where(absent[..., None, :], 1, s[..., None] - poles))
         return tf.reduce_sum(length * _WEIGHTS * tf.exp(s - tf.reduce_sum(logs, -1) - log_z), -1)
 
     bottom, top = tf.complex(saddle, low), tf.complex(saddle, high)

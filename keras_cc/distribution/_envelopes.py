@@ -7,7 +7,7 @@ probability of accepting it.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -19,12 +19,24 @@ from keras_cc.distribution._select import where
 Parameters = tuple[Tensor, ...]
 
 
+def uniform(shape: Any, seed: Tensor, dtype: tf.DType) -> Tensor:
+    """Uniforms at the centres of their steps, which are never 0 or 1."""
+    half_step = np.finfo(dtype.as_numpy_dtype).eps / 2
+    # Philox is the default, but XLA's code for it is ten times faster when it is named.
+    return tf.random.stateless_uniform(shape, seed, dtype=dtype, alg="philox") + half_step
+
+
+def _uniforms(seed: Tensor, like: Tensor, *_: Tensor) -> Tensor:
+    return uniform(tf.shape(like), seed, like.dtype)
+
+
 class Envelope(NamedTuple):
-    prepare: Callable[[Tensor], Parameters]
-    propose: Callable[..., tuple[Tensor, Tensor]]  # (uniforms, *parameters)
+    prepare: Callable[..., Parameters]
+    propose: Callable[..., tuple[Tensor, Tensor]]  # (noise, *parameters)
+    noise: Callable[..., Tensor] = _uniforms  # (seed, *parameters)
 
 
-def _total(values: Tensor) -> Tensor:
+def row_sum(values: Tensor) -> Tensor:
     return tf.reduce_sum(values, -1, keepdims=True)
 
 
@@ -77,23 +89,23 @@ def _propose_auto(
 ) -> tuple[Tensor, Tensor]:
     standard = where(scale > 0, -tf.math.log(1 - u), 0.0)
     draws = standard * scale
-    total = _total(draws)
+    total = row_sum(draws)
     point = where(scale < 0, 1 - total, draws * where(remainder, 1.0, 1 / total))
-    excess = _total(standard) / (total * size) - 1
+    excess = row_sum(standard) / (total * size) - 1
     log_chance = where(remainder, -shift * (1 - total), size * (tf.math.log1p(excess) - excess))
     return point, where(remainder & (total >= 1), 0.0, tf.exp(log_chance))
 
 
 def _prepare_cube(logits: Tensor, reference: Tensor) -> Parameters:
     drawn = (logits != -math.inf) & ~reference
-    return where(drawn, logits - _total(where(reference, logits, 0.0)), 0.0), drawn, reference
+    return where(drawn, logits - row_sum(where(reference, logits, 0.0)), 0.0), drawn, reference
 
 
 def _propose_cube(
     u: Tensor, relative: Tensor, drawn: Tensor, reference: Tensor
 ) -> tuple[Tensor, Tensor]:
     draws = where(drawn, _bernoulli_quantile(u, relative), 0.0)
-    total = _total(draws)
+    total = row_sum(draws)
     return where(reference, 1 - total, draws), tf.cast(total <= 1, u.dtype)
 
 
@@ -114,7 +126,7 @@ def _propose_permutation(
     point = cumulative - tf.pad(cumulative[:, :-1], [[0, 0], [1, 0]])
     # The log density ratio is linear in the point, so its bound is at a vertex.
     vertices = tf.cumsum(steps - tf.gather(steps, order, batch_dims=1), -1, reverse=True)
-    log_chance = _total(point * (vertices - tf.reduce_max(vertices, -1, keepdims=True)))
+    log_chance = row_sum(point * (vertices - tf.reduce_max(vertices, -1, keepdims=True)))
     return tf.gather(point, places, batch_dims=1), tf.exp(log_chance)
 
 

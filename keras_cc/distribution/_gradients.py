@@ -22,28 +22,28 @@ _TOO_WIDE = (
 def implicit(sampler: str, logits: Tensor, count: Tensor, seed: Tensor) -> Tensor:
     """Draws whose gradient holds their conditional CDFs fixed. It is unbiased."""
 
-    def rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Tensor]:
-        width = logits.shape[-1]
-        if width is None:
-            _backend.require(tf.shape(logits)[-1] <= _MAX_CLASSES, _TOO_WIDE)
-        elif width > _MAX_CLASSES:
-            raise ValueError(f"{_TOO_WIDE} Received K = {width}.")
-        each = _backend.run(_implicit_kernel, tf.tile(logits, [count, 1]), points, upstream)[0]
-        total = tf.reduce_sum(tf.reshape(each, tf.concat([[count], tf.shape(logits)], 0)), 0)
-        return [_backend.with_gradient(total, _no_second_derivative, logits, upstream), None]
+    points = draw(sampler, [logits], count, seed)
+    return _backend.with_gradient(points, _implicit_rule, tf.tile(logits, [count, 1]), points)
 
-    points = draw(sampler, logits, count, seed)
-    return _backend.with_gradient(points, rule, logits, points)
+
+def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Tensor]:
+    width = logits.shape[-1]
+    if width is None:
+        _backend.require(tf.shape(logits)[-1] <= _MAX_CLASSES, _TOO_WIDE)
+    elif width > _MAX_CLASSES:
+        raise ValueError(f"{_TOO_WIDE} Received K = {width}.")
+    gradient = _backend.run(_implicit_kernel, logits, points, upstream)[0]
+    return [_backend.with_gradient(gradient, _no_second_derivative, logits, upstream), None]
 
 
 def proposal(sampler: str, logits: Tensor, count: Tensor, seed: Tensor) -> Tensor:
     """Draws differentiated through the accepted proposal, as in the paper. It is biased."""
     tiled = tf.tile(logits, [count, 1])
     if sampler != "auto":
-        return _replay(sampler, draw(sampler, logits, count, seed, uniforms=True), tiled)
+        return _replay(sampler, draw(sampler, [logits], count, seed, uniforms=True), tiled)
     # The paper has no estimator for these envelopes. Any exact draw is also an accepted
     # proposal of its ordered sampler, from uniforms that the draw determines.
-    points, tiled = draw(sampler, logits, count, seed), tf.cast(tiled, tf.float64)
+    points, tiled = draw(sampler, [logits], count, seed), tf.cast(tiled, tf.float64)
     u = tf.stop_gradient(ordered_uniforms(tf.cast(points, tf.float64), tiled))
     replayed = _replay("ordered", u, tiled)
     return points + tf.cast(replayed - tf.stop_gradient(replayed), points.dtype)

@@ -1,10 +1,11 @@
 """The log density, the entropy and the KL divergence."""
 
 import math
+from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_cc import _backend, ops
+from keras_cc import _backend, _family, ops
 from keras_cc._backend import Tensor
 from keras_cc._family import covariance_product
 from keras_cc.distribution._select import where
@@ -30,6 +31,42 @@ def log_density(logits: Tensor, x: Tensor) -> Tensor:
 
 def entropy(logits: Tensor) -> Tensor:
     return -log_density(logits, ops.mean(logits))
+
+
+def tilted_log_density(
+    logits: Tensor, alpha: Tensor, x: Tensor, resolution: float | None
+) -> Tensor:
+    """For float64, in which the large terms can cancel."""
+    logits = shifted(logits)
+    absent = logits == -math.inf
+    counted = ~absent & ((x != 0) if resolution else (x != 0) | (alpha != 1))
+    terms = where(absent, 0.0, logits) * x + (alpha - 1) * tf.math.log(where(counted, x, 1.0))
+    value = tf.reduce_sum(terms, -1) - _family.log_normalizer(logits, alpha)
+    if resolution:
+        arrays = (array + tf.zeros_like(terms) for array in (x, logits, alpha))
+        value += _family.censored_term(*arrays, resolution)
+    return where(tf.reduce_any(absent & (x != 0), -1), -math.inf, value)
+
+
+class Statistics(NamedTuple):
+    """What a cross entropy needs to know of a tilted Dirichlet, with its largest logit at 0."""
+
+    log_z: Tensor
+    mean: Tensor
+    mean_log: Tensor
+
+
+def statistics(logits: Tensor, alpha: Tensor) -> Statistics:
+    functions = _family.log_normalizer, _family.mean, _family.mean_log
+    return Statistics(*(function(shifted(logits), alpha) for function in functions))
+
+
+def cross_entropy(
+    p: Statistics, logits: Tensor, alpha: Tensor, log_z: Tensor | None = None
+) -> Tensor:
+    """From `p` to the distribution with these parameters, which without `log_z` is `p` itself."""
+    terms = where(logits == -math.inf, 0.0, shifted(logits)) * p.mean + (alpha - 1) * p.mean_log
+    return (p.log_z if log_z is None else log_z) - tf.reduce_sum(terms, -1)
 
 
 def kl_divergence(p: Tensor, q: Tensor) -> Tensor:

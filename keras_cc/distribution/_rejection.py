@@ -4,15 +4,17 @@ import functools
 import math
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._backend.tensorflow import padded_rows
-from keras_cc.distribution._envelopes import ENVELOPES, Envelope
+from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
+from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows
 
+GAMMA = "gamma"  # The tilted Dirichlet's sampler.
+_ENVELOPES = {**ENVELOPES, GAMMA: GAMMA_ENVELOPE}
 # The loop spends a credit of proposals, and gives up when none is left. Each draw
 # earns some back, up to the opening credit, so the loop is bounded and a hopeless
 # sampler stops early however large the request.
@@ -25,65 +27,65 @@ _ROUND_ENTRIES = 2**11
 
 
 def draw(
-    sampler: str, logits: Tensor, count: Tensor, seed: Tensor, uniforms: bool = False
+    sampler: str, natural: list[Tensor], count: Tensor, seed: Tensor, uniforms: bool = False
 ) -> Tensor:
-    """`[count * rows, K]` draws for `[rows, K]` logits, or the uniforms that give them."""
-    rows, width = logits.shape
+    """`[count * rows, K]` draws for `[rows, K]` parameters, or the uniforms that give them."""
+    rows, width = natural[0].shape
     if rows is None:
-        rows = tf.shape(logits)[0]
-    total = count * rows
-    logits = tf.pad(tf.stop_gradient(logits), [[0, padded_rows(rows, width) - rows], [0, 0]])
+        rows = tf.shape(natural[0])[0]
+    total, padding = count * rows, [[0, padded_rows(rows, width) - rows], [0, 0]]
+    natural = [tf.pad(tf.stop_gradient(x), padding, constant_values=1) for x in natural]
     wanted = tf.range(padded_rows(total, width)) < total
-    kernel = _compiled(sampler, logits.dtype, width, uniforms)
-    draws, finished = kernel(logits, tf.constant(0) + rows, seed, wanted)
+    kernel = _compiled(sampler, natural[0].dtype, width, uniforms, len(natural))
+    draws, finished = kernel(natural, tf.constant(0) + rows, seed, wanted)
+    remedy = "Use sampler='auto', which is exact and keeps a high acceptance rate at any K."
+    if sampler == GAMMA:
+        remedy = "Raise the concentration of the class with the largest logit, or use MCMC."
     _backend.require(
         finished,
-        f"The {sampler!r} sampler accepts too few proposals at these parameters to finish. "
-        "Use sampler='auto', which is exact and keeps a high acceptance rate at any K.",
+        f"The {sampler!r} sampler accepts too few proposals here to finish. {remedy}",
     )
     return tf.stop_gradient(draws[:total])
 
 
-def acceptance_rate(sampler: str, logits: Tensor, count: int, seed: Tensor) -> Tensor:
-    """For each row of `[rows, K]` logits, the mean chance of accepting `count` proposals."""
-    envelope = ENVELOPES[sampler]
-    parameters = [tf.tile(parameter, [count, 1]) for parameter in envelope.prepare(logits)]
-    u = _uniform(tf.shape(parameters[0]), seed, logits.dtype)
+def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tensor) -> Tensor:
+    """For each row of `[rows, K]` parameters, the mean chance of accepting `count` proposals."""
+    envelope = _ENVELOPES[sampler]
+    parameters = [tf.tile(parameter, [count, 1]) for parameter in envelope.prepare(*natural)]
+    u = envelope.noise(seed, *parameters)
     return tf.reduce_mean(tf.reshape(envelope.propose(u, *parameters)[1], [count, -1]), 0)
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool) -> Any:
+def _compiled(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, arrays: int) -> Any:
     signature = [
-        tf.TensorSpec([None, width], dtype),
+        [tf.TensorSpec([None, width], dtype)] * arrays,
         tf.TensorSpec([], tf.int32),
         tf.TensorSpec([2], tf.int32),
         tf.TensorSpec([None], tf.bool),
     ]
     return tf.function(
-        lambda *arrays: _rejection(ENVELOPES[sampler], uniforms, *arrays),
+        lambda *arrays: _rejection(_ENVELOPES[sampler], uniforms, *arrays),
         input_signature=signature,
         jit_compile=True,
         autograph=False,
     )
 
 
-def _uniform(shape: Any, seed: Tensor, dtype: tf.DType) -> Tensor:
-    """Uniforms at the centres of their steps, which are never 0 or 1."""
-    half_step = np.finfo(dtype.as_numpy_dtype).eps / 2
-    # Philox is the default, but XLA's code for it is ten times faster when it is named.
-    return tf.random.stateless_uniform(shape, seed, dtype=dtype, alg="philox") + half_step
-
-
 def _rejection(
-    envelope: Envelope, uniforms: bool, logits: Tensor, rows: Tensor, seed: Tensor, wanted: Tensor
+    envelope: Envelope,
+    uniforms: bool,
+    natural: list[Tensor],
+    rows: Tensor,
+    seed: Tensor,
+    wanted: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each round deals a fixed number of lanes out to the draws that are still pending.
 
     Finished draws cost nothing more, and the last few get many lanes each. The seed
     must be a hashed one, because the rounds count up from it.
     """
-    parameters = envelope.prepare(logits)
+    logits, parameters = natural[0], envelope.prepare(*natural)
     size, width = tf.size(wanted), tf.shape(logits)[1]
     slot = tf.range(size)
     lane = tf.range(tf.maximum(size // 4, _ROUND_ENTRIES // width + 1))
@@ -103,9 +105,10 @@ def _rejection(
         first = tf.reduce_sum(tf.cast(pending & (slot < start), tf.int32))
         owner = tf.gather(queue, (first + lane) % rank[-1])
 
-        u = _uniform([tf.size(lane), width], seed, logits.dtype)
-        point, chance = envelope.propose(u, *(tf.gather(p, owner % rows) for p in parameters))
-        accepted = _uniform(tf.shape(lane), seed + 1, logits.dtype) < chance[:, 0]
+        own = [tf.gather(parameter, owner % rows) for parameter in parameters]
+        u = envelope.noise(seed, *own)
+        point, chance = envelope.propose(u, *own)
+        accepted = uniform(tf.shape(lane), seed + 1, logits.dtype) < chance[:, 0]
 
         winner = tf.math.unsorted_segment_min(tf.where(accepted, lane, tf.int32.max), owner, size)
         wins = tf.gather(winner, owner) == lane

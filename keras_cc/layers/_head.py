@@ -8,7 +8,8 @@ import numpy as np
 from keras import ops
 
 from keras_cc._backend import Tensor
-from keras_cc._checks import full_precision
+from keras_cc._marks import ETA, mark
+from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
 from keras_cc.ops import logits_from_eta, logits_from_mean
 
 # Saved models depend on this number. It steepens the link where classes compete.
@@ -17,7 +18,7 @@ _DEFAULT_GAINS = {"reciprocal": 5.0, "linear": 1.0}
 
 
 @keras.saving.register_keras_serializable("keras_cc")
-class CCHead(keras.layers.Dense):
+class CCHead(LinkedDense):
     """The last layer of a model for `CCLoss`. It emits K logits, the paper's eta.
 
     >>> model = keras.Sequential([keras.Input((6,)), keras_cc.CCHead(5), keras_cc.CCMean()])
@@ -35,7 +36,8 @@ class CCHead(keras.layers.Dense):
     has a finite optimum when a class is always zero. In return **no predicted share
     falls below about `floor`**. Lower it if smaller shares matter.
 
-    The layer computes in float32 under mixed precision.
+    The layer computes in float32 under mixed precision. Quantization and LoRA work as for
+    `Dense`, and an activity regularizer skips absent classes.
 
     Args:
         num_classes: K, at least 2.
@@ -64,18 +66,12 @@ class CCHead(keras.layers.Dense):
         target_mean: Any = None,
         **kwargs: Any,
     ) -> None:
-        if not isinstance(num_classes, int | np.integer) or num_classes < 2:
-            raise ValueError(
-                f"`num_classes` must be an integer K >= 2. Received {num_classes!r}. For a "
-                "single proportion p, use two classes and the targets [p, 1 - p]."
-            )
+        check_num_classes(num_classes)
         if link not in _DEFAULT_GAINS:
             raise ValueError(f"`link` must be one of {list(_DEFAULT_GAINS)}. Received {link!r}.")
         for name, value in (("floor", floor), ("gain", gain)):
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"`{name}` must be positive and finite. Received {value}.")
-        if "activation" in kwargs:
-            raise ValueError("CCHead emits logits and takes no `activation`. Add CCMean after it.")
         gain, default_floor = gain or _DEFAULT_GAINS[link], 0.1 / max(num_classes, 10)
         if target_mean is None:
             floor = floor or default_floor
@@ -90,35 +86,26 @@ class CCHead(keras.layers.Dense):
         # At most twice Glorot's spread in z: a wider start saturates the link.
         spread = keras.initializers.VarianceScaling(min(2 / gain, 1) ** 2, "fan_avg", "uniform")
         kwargs.setdefault("kernel_initializer", spread)
-        kwargs["dtype"] = full_precision(kwargs.get("dtype"))
         super().__init__(int(num_classes) - bool(pin_last), **kwargs)
         self.num_classes, self.pin_last, self.link = int(num_classes), bool(pin_last), link
         self.floor, self.gain = float(floor), float(gain)
 
-    def call(self, inputs: Tensor, present: Tensor | None = None) -> Tensor:
-        logits = self.gain * super().call(inputs)
+    def apply_link(self, values: Tensor, present: Tensor | None) -> Tensor:
+        logits = self.gain * values
         if self.pin_last:
             logits = logits_from_eta(logits)
-        if present is not None:
-            present = ops.cast(present, "bool")
         if self.link == "reciprocal":
-            if present is not None:
-                # A row with no class at all is padding, and must not give NaN gradients.
-                unused = ~present & ops.any(present, -1, keepdims=True)
-                logits = ops.where(unused, -math.inf, logits)
-            logits = -_SLOPE / (ops.softmax(logits) + _SLOPE * self.floor)
+            logits = -_SLOPE / (ops.softmax(softmax_logits(logits, present)) + _SLOPE * self.floor)
             if self.pin_last:
                 logits = logits - logits[..., -1:]
-        return logits if present is None else ops.where(present, logits, -math.inf)
+        return mark(logits if present is None else ops.where(present, logits, -math.inf), ETA)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return (*input_shape[:-1], self.num_classes)
 
     def get_config(self) -> dict[str, Any]:
-        config = super().get_config()
-        del config["units"], config["activation"]
         names = "num_classes", "pin_last", "link", "floor", "gain"
-        return {**config, **{name: getattr(self, name) for name in names}}
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}
 
 
 def _checked_shares(target_mean: Any, num_classes: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The layer from logits to predicted shares."""
 
+import warnings
 from typing import Any
 
 import keras
@@ -7,27 +8,55 @@ from keras import ops
 
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_rows, check_classes, compute_dtype, full_precision
-from keras_cc._family import log_of_probs, mean
+from keras_cc._family import predicted_shares
+from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, mark, mark_of
 
 
 class SharesLayer(keras.Layer):
     """A layer from `[..., K]` logits to shares, which never rounds its input."""
+
+    axis = -1
 
     def __init__(self, dtype: Any = None, **kwargs: Any) -> None:
         super().__init__(dtype=full_precision(dtype), autocast=False, **kwargs)
         self.supports_masking = True
 
     def read(self, logits: Tensor) -> Tensor:
+        """The input in the dtype to compute in, with its classes last."""
+        self.check_source(logits)
+        logits = logits if self.axis == -1 else ops.moveaxis(logits, self.axis, -1)
         wide = self.compute_dtype == "float64"
         return as_rows(ops.cast(logits, "float64") if wide else logits, "logits")
+
+    def write(self, shares: Tensor, **distribution: Any) -> Tensor:
+        """The output, with a mark that leads back to its distribution."""
+        shares = shares if self.axis == -1 else ops.moveaxis(shares, -1, self.axis)
+        return mark(shares, SHARES, **distribution)
+
+    def check_source(self, logits: Tensor) -> None:
+        found = mark_of(logits)
+        if found and found.kind == TILTED:
+            raise ValueError(
+                f"{type(self).__name__} takes the CC's logits, but its input comes from "
+                "TiltedDirichletHead. Use TiltedDirichletMean for the shares."
+            )
+        if found and found.kind == SHARES and getattr(self, "from_logits", True):
+            warnings.warn(
+                f"{type(self).__name__} takes logits, but its input is already shares. Remove "
+                "one of the two layers.",
+                stacklevel=2,
+            )
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
 
     def compute_output_spec(self, logits: Any, *args: Any, **kwargs: Any) -> keras.KerasTensor:
-        check_classes(logits, "logits")
+        check_classes(logits, "logits", self.axis)
         wide = self.compute_dtype == "float64"
-        return keras.KerasTensor(logits.shape, "float64" if wide else compute_dtype(logits.dtype))
+        return keras.KerasTensor(
+            self.compute_output_shape(logits.shape),
+            "float64" if wide else compute_dtype(logits.dtype),
+        )
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -48,6 +77,7 @@ class CCMean(SharesLayer):
             rescaled to sum to 1.
         portable: Whether TensorFlow graphs hold plain operations instead of a compiled
             kernel. It is slower, but an export then runs on servers that lack XLA.
+        axis: The class axis.
         **kwargs: Arguments of `keras.Layer`. Half precision is never used.
     """
 
@@ -56,23 +86,42 @@ class CCMean(SharesLayer):
         from_logits: bool = True,
         label_smoothing: float = 0.0,
         portable: bool = False,
+        axis: int = -1,
         **kwargs: Any,
     ) -> None:
-        if not 0 <= label_smoothing < 1:
-            raise ValueError(f"`label_smoothing` must be in [0, 1). Received {label_smoothing}.")
+        check_undoable(label_smoothing)
         super().__init__(**kwargs)
         self.from_logits, self.label_smoothing = from_logits, label_smoothing
-        self.portable = portable
+        self.portable, self.axis = portable, axis
 
     def call(self, inputs: Tensor) -> Tensor:
         values = self.read(inputs)
-        shares = mean(values if self.from_logits else log_of_probs(values), self.portable)
-        if not self.label_smoothing:
-            return shares
-        present = ops.sum(ops.sign(shares), -1, keepdims=True)
-        shares = ops.maximum(shares - self.label_smoothing / present, 0.0)
-        return shares / ops.sum(shares, -1, keepdims=True)
+        kind = ETA if self.from_logits else LAMBDA
+        shares = predicted_shares(values, kind, self.label_smoothing, self.portable)
+        return self.write(shares, **{"logits" if self.from_logits else "probs": values})
 
     def get_config(self) -> dict[str, Any]:
-        names = "from_logits", "label_smoothing", "portable"
+        names = "from_logits", "label_smoothing", "portable", "axis"
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class Unsmoothed(SharesLayer):
+    """Undoes cross-entropy's label smoothing in an exported student."""
+
+    def __init__(self, label_smoothing: float, from_logits: bool, axis: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.label_smoothing, self.from_logits, self.axis = label_smoothing, from_logits, axis
+
+    def call(self, inputs: Tensor) -> Tensor:
+        kind = SOFTMAX if self.from_logits else SHARES
+        return self.write(predicted_shares(self.read(inputs), kind, self.label_smoothing))
+
+    def get_config(self) -> dict[str, Any]:
+        names = "label_smoothing", "from_logits", "axis"
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+
+def check_undoable(label_smoothing: float) -> None:
+    if not 0 <= label_smoothing < 1:
+        raise ValueError(f"`label_smoothing` must be in [0, 1). Received {label_smoothing}.")

@@ -1,4 +1,4 @@
-"""Keras 3 models as distributions. This needs the TensorFlow backend."""
+"""The layer that draws shares. It needs the TensorFlow backend."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,8 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc.layers._mean import CCMean, SharesLayer
+from keras_cc._marks import zero_rows
+from keras_cc.layers._mean import SharesLayer
 
 if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategorical
@@ -79,8 +80,9 @@ class CCSample(SharesLayer):
             )
 
     def call(self, inputs: Tensor, training: bool = False, mask: Tensor | None = None) -> Tensor:
-        logits = self.read(inputs)
-        posterior = _distribution(logits=logits, sampler=self.sampler, gradient=self.gradient)
+        logits = zero_rows(self.read(inputs), None if mask is None else ops.cast(mask, "int32"))
+        options = {"sampler": self.sampler, "gradient": self.gradient}
+        posterior = _distribution(logits=logits, **options)
         if self.kl_weight:
             prior = ops.convert_to_tensor(np.array(self.prior_logits or 0.0), logits.dtype)
             prior = _distribution(logits=ops.where(logits == -math.inf, -math.inf, prior))
@@ -89,10 +91,11 @@ class CCSample(SharesLayer):
             total = ops.sum(ops.where(weight > 0, divergence, 0.0))
             self.add_loss(self.kl_weight * total / ops.maximum(ops.sum(weight), 1.0))
         if self.mean_at_inference and not training:
-            return posterior.mean()
+            return self.write(posterior.mean(), logits=logits, **options)
         from keras_cc._backend.tensorflow import replica_seed
 
-        return posterior.sample(seed=replica_seed(self.seed_generator.next()))
+        draws = posterior.sample(seed=replica_seed(self.seed_generator.next()))
+        return self.write(draws, logits=logits, **options)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -104,36 +107,3 @@ class CCSample(SharesLayer):
             "gradient": self.gradient,
             "seed": self.seed,
         }
-
-
-def predict_distribution(model: keras.Model, x: Any, **kwargs: Any) -> "ContinuousCategorical":
-    """The distribution that a trained model predicts for `x`.
-
-    >>> model = keras.Sequential([keras.Input((2,)), keras_cc.CCHead(3)])
-    >>> keras_cc.predict_distribution(model, np.ones((4, 2))).stddev().shape
-    TensorShape([4, 3])
-
-    Args:
-        model: A model that outputs logits, or a Sequential or Functional model that
-            ends in `CCMean` or `CCSample`, whose input is then used.
-        x: Anything that `model.predict` takes.
-        **kwargs: Arguments of `model.predict`, such as `batch_size`.
-    """
-    _backend.require_tensorflow("predict_distribution")
-    last, options = model.layers[-1] if model.layers else None, {}
-    from_logits = getattr(getattr(model, "loss", None), "from_logits", True)
-    if isinstance(last, CCSample):
-        options = {"sampler": last.sampler, "gradient": last.gradient}
-    if isinstance(last, SharesLayer):
-        from_logits = not isinstance(last, CCMean) or last.from_logits
-        if isinstance(model, keras.Sequential):
-            model = keras.Sequential([*model.layers[:-1], keras.layers.Identity(autocast=False)])
-        else:
-            model = keras.Model(model.input, last.input)
-    outputs = model.predict(x, **{"verbose": 0, **kwargs})
-    if not isinstance(outputs, np.ndarray):
-        raise ValueError(
-            "The model must have one output. For several, pass the one with the logits to "
-            "ContinuousCategorical(logits=...)."
-        )
-    return _distribution(**{"logits" if from_logits else "probs": outputs}, **options)

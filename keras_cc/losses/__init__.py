@@ -1,5 +1,7 @@
 """Negative log likelihoods of target proportions, as Keras losses."""
 
 from keras_cc.losses._cc import CCLoss, cc_loss
+from keras_cc.losses._softmax import SoftmaxCCLoss
+from keras_cc.losses._tilted import TiltedDirichletLoss
 
-__all__ = ["CCLoss", "cc_loss"]
+__all__ = ["CCLoss", "SoftmaxCCLoss", "TiltedDirichletLoss", "cc_loss"]

@@ -1,22 +1,36 @@
 """The negative log likelihood of the continuous categorical, as a Keras loss."""
 
-import warnings
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import keras
+import numpy as np
 from keras import ops
 
-from keras_cc import _backend
+from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import (
-    NO_FLOAT64,
-    as_targets,
-    as_tensor,
-    dtype_of,
-    full_precision,
-    keeps_float64,
+from keras_cc._checks import as_targets, as_tensor, dtype_of
+from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor, row_weights, zero_rows
+from keras_cc.losses._base import SharesLoss, check_kind, check_smoothing, loses_float64
+
+_ENDS_IN_MEAN = (
+    "The model ends in CCMean or CCSample, so its outputs are shares, but the CC loss takes "
+    "logits. Train the model without that layer, and add it for prediction."
 )
-from keras_cc._family import log_of_probs, negative_log_likelihood
+# By `from_logits`.
+_MISREADINGS = {
+    True: {
+        SHARES: _ENDS_IN_MEAN,
+        LAMBDA: "The model ends in a softmax, or its outputs are shares in another way, but the CC "
+        "loss has from_logits=True. Remove the activation, or end the model in CCHead; predict "
+        "with CCMean. If the outputs really are the parameter lambda, pass from_logits=False.",
+    },
+    False: {
+        SHARES: _ENDS_IN_MEAN,
+        ETA: "The model ends in CCHead, which emits logits. Pass from_logits=True to the CC loss.",
+    },
+}
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -33,6 +47,9 @@ def cc_loss(
     >>> round(float(loss[0]), 4)  # the uniform density is 2
     -0.6931
 
+    Keras shows a loss function no sample weights, so a row of weight zero must still be
+    valid here. `CCLoss` has no such limit.
+
     Args:
         y_true: `[..., K]` shares, counts or percentages.
         y_pred: `[..., K]` logits.
@@ -43,25 +60,16 @@ def cc_loss(
     Returns:
         `[...]`, in float64 if `y_pred` is float64 and in float32 otherwise.
     """
-    _check_smoothing(label_smoothing)
-    y_pred = as_tensor(y_pred, "float32" if _loses_float64(y_pred) else None)
-    y_true = as_targets(y_true, y_pred, axis)
-    if not from_logits:
-        y_pred = _logits_from_probs(y_pred, axis)
-    elif _backend.softmax_input(y_pred) is not None:
-        warnings.warn(
-            "The model ends in a softmax (or a sigmoid), but the CC loss has from_logits=True. "
-            "Remove the activation, or end the model in CCHead; predict with CCMean. If the "
-            "outputs really are the parameter lambda, pass from_logits=False.",
-            stacklevel=2,
-        )
-    if axis != -1:
-        y_true, y_pred = ops.moveaxis(y_true, axis, -1), ops.moveaxis(y_pred, axis, -1)
-    return negative_log_likelihood(y_true, y_pred, float(label_smoothing))
+    check_smoothing(label_smoothing)
+    check_kind(kind_of_tensor(y_pred), _MISREADINGS[bool(from_logits)])
+    mask = row_weights(y_pred) if ops.is_tensor(y_pred) else None
+    y_pred = as_tensor(y_pred, "float32" if loses_float64(y_pred) else None)
+    y_true = zero_rows(as_targets(y_true, y_pred, axis), mask, axis)
+    return _loss(y_true, y_pred, from_logits, label_smoothing, axis)
 
 
 @keras.saving.register_keras_serializable("keras_cc")
-class CCLoss(keras.losses.Loss):
+class CCLoss(SharesLoss):
     """The negative log likelihood of target proportions: `log Z - shares . logits`.
 
     >>> model = keras.Sequential([keras.Input((2,)), keras_cc.CCHead(3)])
@@ -77,8 +85,9 @@ class CCLoss(keras.losses.Loss):
     padding, with zero loss and zero gradient; like any row of weight zero, it still
     counts in the batch size. A logit of `-inf` marks a class as absent from its row.
 
-    A negative or NaN target, or a share on an absent class, raises an error. Under
-    XLA and `jax.jit`, which run no assertions, it makes the loss non-finite.
+    A masked row, or one of weight zero, may hold anything. In any other row, a
+    negative or NaN target, or a share on an absent class, raises an error.
+    Under XLA and `jax.jit`, which run no assertions, it makes the loss non-finite.
 
     Args:
         from_logits: If False, the predictions are the parameter lambda, which is
@@ -101,52 +110,39 @@ class CCLoss(keras.losses.Loss):
         name: str = "cc_loss",
         dtype: Any = None,
     ) -> None:
-        _check_smoothing(label_smoothing)
-        super().__init__(
-            name=name, reduction=reduction, dtype=full_precision(dtype or keras.config.floatx())
-        )
+        check_smoothing(label_smoothing)
+        super().__init__(axis, reduction, name, dtype)
         self.from_logits = from_logits
         self.label_smoothing = label_smoothing
-        self.axis = axis
-        self._follows_predictions = dtype is None
-
-    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Tensor:
-        wider = self._follows_predictions and dtype_of(y_pred) == "float64" != self.dtype
-        if wider and not _loses_float64(y_pred):
-            twin = self.from_config({**self.get_config(), "dtype": "float64"})
-            return twin(y_true, y_pred, sample_weight)
-        if not ops.is_tensor(y_pred):
-            y_pred = as_tensor(y_pred, self.dtype)
-        return super().__call__(as_tensor(y_true, self.dtype), y_pred, sample_weight)
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
-        return cc_loss(y_true, y_pred, self.from_logits, self.label_smoothing, self.axis)
+        return _loss(y_true, y_pred, self.from_logits, self.label_smoothing, self.axis)
 
     def get_config(self) -> dict[str, Any]:
-        return {
-            **super().get_config(),
-            "from_logits": self.from_logits,
-            "label_smoothing": self.label_smoothing,
-            "axis": self.axis,
-            "dtype": None if self._follows_predictions else self.dtype,
-        }
+        own = {"from_logits": self.from_logits, "label_smoothing": self.label_smoothing}
+        return {**super().get_config(), **own}
+
+    def _misreadings(self) -> Mapping[str, str]:
+        return _MISREADINGS[bool(self.from_logits)]
 
 
-def _check_smoothing(label_smoothing: float) -> None:
-    if not 0 <= label_smoothing <= 1:
-        raise ValueError(f"`label_smoothing` must be in [0, 1]. Received {label_smoothing}.")
-
-
-def _loses_float64(y_pred: Any) -> bool:
-    """Whether these are float64 predictions that the backend rounds; warns if so."""
-    loses = dtype_of(y_pred) == "float64" and not keeps_float64()
-    if loses:
-        warnings.warn(NO_FLOAT64, stacklevel=3)
-    return loses
+def _loss(y_true: Tensor, y_pred: Tensor, from_logits: bool, smoothing: float, axis: int) -> Tensor:
+    logits = y_pred if from_logits else _logits_from_probs(y_pred, axis)
+    if axis != -1:
+        y_true, logits = ops.moveaxis(y_true, axis, -1), ops.moveaxis(logits, axis, -1)
+    if from_logits:
+        return _family.negative_log_likelihood(y_true, logits, float(smoothing))
+    # Under `jax.jit` an underflow cannot be told from an absent class. The loss is infinite
+    # either way, but with the class at the edge of the range, the gradient stays finite.
+    lost = (logits == -math.inf) & (y_true > 0)
+    _backend.require(~lost, _family.SHARE_ON_ABSENT_CLASS)
+    logits = ops.where(lost, math.log(np.finfo(dtype_of(logits)).tiny), logits)
+    loss = _family.negative_log_likelihood(y_true, logits, float(smoothing))
+    return loss + ops.cast(ops.where(ops.any(lost, -1), math.inf, 0.0), loss.dtype)
 
 
 def _logits_from_probs(probs: Tensor, axis: int) -> Tensor:
-    logits = log_of_probs(probs)
+    logits = _family.log_of_probs(probs)
     recorded = _backend.softmax_input(probs)
     if recorded is None:
         return logits

@@ -9,6 +9,9 @@ from tests.distillation import models
 from tests.distillation.models import LABELS, X
 from tests.helpers import BACKEND, array
 
+# For a head of three classes, whose floor is 0.01.
+DEFAULT, UNDO = CCLoss(label_smoothing=0.03), CCMean(label_smoothing=0.03)
+
 
 def trainer_for(teacher=None, student=None, loss=None, compile=None, **arguments):
     trainer = DistillationTrainer(
@@ -42,7 +45,7 @@ def test_a_step_equals_a_step_on_the_soft_targets():
     trainer = trainer_for(student=models.student(kernel_regularizer="l2"), temperature=3.0)
     plain = keras.models.clone_model(trainer.student)
     plain.set_weights(trainer.student.get_weights())
-    plain.compile("adam", CCLoss())
+    plain.compile("adam", DEFAULT)
     options = {"sample_weight": np.abs(X[:, 0]), "shuffle": False, "verbose": 0}
     expected = plain.fit(X, models.soft(trainer.teacher, 3.0), **options).history["loss"]
     assert_allclose(trainer.fit(X, **options).history["loss"], expected, rtol=1e-5)
@@ -55,8 +58,8 @@ def test_hard_labels_and_logs(labels):
     trainer = trainer_for(hard_weight=0.25, temperature=2.0, compile={"metrics": ["accuracy"]})
     soft, logits = models.soft(trainer.teacher, 2.0), trainer.student.predict(X, verbose=0)
     expected = {
-        "loss": float(CCLoss()(0.75 * soft + 0.25 * np.eye(3)[LABELS], logits)),
-        "distillation_loss": float(CCLoss()(soft, logits)),
+        "loss": float(DEFAULT(0.75 * soft + 0.25 * np.eye(3)[LABELS], logits)),
+        "distillation_loss": float(DEFAULT(soft, logits)),
         "agreement": np.mean(soft.argmax(1) == logits.argmax(1)),
         "accuracy": np.mean(logits.argmax(1) == LABELS),
     }
@@ -135,7 +138,7 @@ def test_the_export_stands_alone(tmp_path):
 def test_sample_weights_reach_every_form_of_data():
     trainer, weights = trainer_for(), np.abs(X[:, 0])
     soft = models.soft(trainer.teacher)
-    expected = array(CCLoss()(soft, trainer.student(X), weights))
+    expected = array(DEFAULT(soft, trainer.student(X), weights))
     trainer.compile(keras.optimizers.SGD(0.0))
     for y in None, LABELS, {"soft_targets": soft, "labels": LABELS}:
         logs = trainer.fit(X, y, sample_weight=weights, validation_data=(X, y, weights), verbose=0)
@@ -156,7 +159,7 @@ def test_several_inputs(pack):
     )
     trainer.fit(x, verbose=0)
     found = trainer.export_student().predict(x, verbose=0)
-    assert_allclose(found, array(CCMean()(trainer.predict(x, verbose=0))), rtol=1e-5)
+    assert_allclose(found, array(UNDO(trainer.predict(x, verbose=0))), rtol=1e-5)
 
 
 @keras.saving.register_keras_serializable("tests")
@@ -176,7 +179,7 @@ def test_unbuilt_and_subclassed_models(tmp_path):
     loaded = keras.saving.load_model(tmp_path / "trainer.keras")
     assert logs_of(loaded, X) == pytest.approx(logs_of(trainer, X))
     found = loaded.export_student().predict(X, verbose=0)
-    assert_allclose(found, array(CCMean()(trainer.student(X))), rtol=1e-5)
+    assert_allclose(found, array(UNDO(trainer.student(X))), rtol=1e-5)
 
 
 def test_masked_sequences():

@@ -7,7 +7,21 @@ import tensorflow_probability as tfp
 import tf_keras
 
 from keras_cc._backend import Tensor
-from keras_cc.distribution._distribution import ContinuousCategorical
+from keras_cc.distribution._continuous_categorical import ContinuousCategorical
+from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
+
+
+def parameters_of(outputs: Any) -> dict[str, Any] | None:
+    """The arguments of the distribution, if this is the output of a distribution layer."""
+    dist = getattr(outputs, "tensor_distribution", None)
+    if dist is None:
+        return None
+    if isinstance(dist, TiltedDirichlet):
+        logits = dist.logits_parameter()
+        return {"logits": logits, "concentration": dist.concentration + tf.zeros_like(logits)}
+    if not isinstance(dist, ContinuousCategorical):
+        raise ValueError(f"The model emits a {type(dist).__name__}. Call it on `x` to get that.")
+    return {"logits": dist.logits_parameter(), "sampler": dist.sampler, "gradient": dist.gradient}
 
 
 @tf_keras.saving.register_keras_serializable("keras_cc")
@@ -19,7 +33,9 @@ class ContinuousCategoricalLayer(tfp.layers.DistributionLambda):
     >>> model = tf_keras.Sequential([tf_keras.layers.Dense(layer.params_size(3)), layer(3)])
     >>> model.compile("adam", loss=lambda shares, rv: -rv.log_prob(shares))
 
-    In Keras 3, where `tfp.layers` does not work, use `CCSample` and `CCLoss`.
+    In Keras 3, where `tfp.layers` does not work, use `CCSample` and `CCLoss`. Access this
+    class's name before you load a saved model that holds it. In Keras 2 both distributions
+    also work in `tfp.layers.DistributionLambda`, and with `KLDivergenceRegularizer`.
 
     Args:
         event_size: K, the number of classes.

@@ -1,0 +1,113 @@
+"""The forms of `y` and of the weights, on the way into Keras's adapters and out of them."""
+
+import inspect
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+
+from keras_cc._backend import Tensor
+from keras_cc._outputs import single
+
+SOFT, INDICES, LABELS = "soft_targets", "indices", "labels"
+_UNLABELLED = "unlabelled"
+_FIRST_ROWS = 32
+
+
+class Given(NamedTuple):
+    """What a batch holds beside its inputs. Any of it may be None."""
+
+    soft: Tensor
+    indices: Tensor
+    labels: Tensor
+    soft_weight: Tensor
+    label_weight: Tensor
+
+
+def keep_weights(x: Any, y: Any = None, sample_weight: Any = None) -> tuple[Any, Any, Any]:
+    """Data in a form whose sample weights survive Keras's adapters.
+
+    They drop the weights when there is no `y`, and want one array for each key of a dict.
+    """
+    if sample_weight is None:
+        return x, y, None
+    if not (isinstance(sample_weight, dict) and {SOFT, LABELS} & set(sample_weight)):
+        sample_weight = _unwrapped(sample_weight, "array of weights")
+        y = {_UNLABELLED: sample_weight} if y is None else y
+        if isinstance(y, dict | list | tuple):
+            return x, y, keras.tree.map_structure(lambda _: sample_weight, y)
+        return x, y, sample_weight
+    y = y if isinstance(y, dict) else {} if y is None else {LABELS: y}
+    if unused := set(sample_weight) - {SOFT, *y}:
+        raise ValueError(
+            f"`sample_weight` has the keys {sorted(unused)}, but `y` has no such data."
+        )
+    ones = np.ones(np.shape(keras.tree.flatten(sample_weight)[0]), "float32")
+    y = y if SOFT in y else {**y, _UNLABELLED: ones}
+    return x, y, {key: sample_weight.get(LABELS if key == LABELS else SOFT, ones) for key in y}
+
+
+def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
+    if isinstance(y, dict) and not set(y) <= {SOFT, INDICES, LABELS, _UNLABELLED}:
+        if not set(y) <= set(output_names):
+            raise ValueError(
+                f"A dict `y` takes the keys '{SOFT}', '{INDICES}' and '{LABELS}'. "
+                f"Received {list(y)}."
+            )
+        y = single(y, "array of labels")
+    y = y if isinstance(y, dict) else {LABELS: _unwrapped(y, "array of labels")}
+    if INDICES in y and SOFT not in y:
+        raise ValueError(
+            f"`y` has '{INDICES}' but no '{SOFT}'. Pass both, as soft_targets gives them."
+        )
+    if isinstance(sample_weight, dict) and set(sample_weight) <= {
+        SOFT,
+        INDICES,
+        LABELS,
+        _UNLABELLED,
+    }:
+        weights = sample_weight.get(SOFT, sample_weight.get(_UNLABELLED)), sample_weight.get(LABELS)
+        if set(sample_weight) == set(y) == {LABELS}:  # As for labels that are in no dict.
+            weights = weights[1], weights[1]
+    else:
+        weights = (_unwrapped(sample_weight, "array of weights"),) * 2
+    return Given(y.get(SOFT), y.get(INDICES), y.get(LABELS), *weights)
+
+
+def first_inputs(x: Any) -> tuple[Any, Any]:
+    """The inputs of the first batch, or None; and the data, with that batch still in it."""
+    if isinstance(x, keras.utils.PyDataset):
+        batch = x[0]
+    elif all(hasattr(array, "shape") for array in keras.tree.flatten(x)):
+        return keras.tree.map_structure(_first_rows, x), x
+    else:
+        batch = next(iter(x), None)
+        if inspect.isgenerator(x) and batch is not None:
+            x = (item for item in itertools.chain([batch], x))
+    inputs = keras.utils.unpack_x_y_sample_weight(batch)[0]
+    if not all(hasattr(array, "shape") for array in keras.tree.flatten(inputs)):
+        return None, x
+    return keras.tree.map_structure(_first_rows, inputs), x
+
+
+def _first_rows(array: Any) -> Any:
+    if hasattr(array, "to_numpy"):
+        return array.iloc[:_FIRST_ROWS].to_numpy().reshape(min(len(array), _FIRST_ROWS), -1)
+    if hasattr(array, "toarray"):
+        return array.tocsr()[:_FIRST_ROWS].toarray()
+    if not hasattr(array, "__getitem__"):
+        return array
+    rows = array[:_FIRST_ROWS]
+    return (
+        keras.ops.convert_to_numpy(rows)
+        if hasattr(rows, "detach")
+        else rows.numpy()
+        if hasattr(rows, "numpy")
+        else rows
+    )
+
+
+def _unwrapped(value: Any, what: str) -> Any:
+    return single(value, what) if isinstance(value, dict | list | tuple) else value

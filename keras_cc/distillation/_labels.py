@@ -1,0 +1,68 @@
+"""Hard targets and weights from labels."""
+
+import math
+from collections.abc import Mapping
+
+from keras import ops
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_tensor, dtype_of
+from keras_cc._marks import zero_rows
+
+
+class Labels:
+    """Integer or one-hot labels for `[..., K]` rows, with classes on `axis` if they are one-hot."""
+
+    def __init__(self, given: Tensor, rank: int, axis: int, ignore_class: int | None) -> None:
+        self.given, values = _backend.dense(given), as_tensor(given, "float32")
+        if len(values.shape) == rank:
+            values = ops.moveaxis(values, axis, -1) if values.shape[-1] != 1 else values
+        else:
+            values = values[..., None]
+        self.are_integers = values.shape[-1] == 1
+        self._values = values
+        self.kept = None
+        if ignore_class is not None and self.are_integers:
+            self.kept = ops.cast(values[..., 0] != ignore_class, "float32")
+        elif ignore_class is not None:
+            raise ValueError(
+                f"ignore_class={ignore_class} needs integer labels, but these are rows of shape "
+                f"{tuple(given.shape)}. Pass integers, or give the rows to ignore a weight of 0."
+            )
+
+    @property
+    def classes(self) -> Tensor:
+        return self._values[..., 0] if self.are_integers else ops.argmax(self._values, -1)
+
+    def one_hot(self, like: Tensor, weights: Tensor | None = None, check: bool = False) -> Tensor:
+        """Rows like `like`. With `check`, an invalid label of some weight raises or gives NaN."""
+        values = ops.cast(self._values, dtype_of(like))
+        if not self.are_integers:
+            return _family.normalize_targets(zero_rows(values, weights))[0]
+        rows = ops.cast(
+            values == ops.cast(ops.arange(ops.shape(like)[-1]), values.dtype), values.dtype
+        )
+        if not check:
+            return rows
+        invalid = zero_rows(1 - ops.max(rows, -1, keepdims=True), weights) > 0
+        _backend.require(
+            ~invalid,
+            "Class labels must be integers from 0 to K - 1, or one-hot rows. To leave out "
+            "positions with another label, such as -100, pass it to the trainer as `ignore_class`.",
+        )
+        return ops.where(invalid, math.nan, rows)
+
+
+def class_weights(classes: Tensor, table: Mapping[int, float]) -> Tensor:
+    """The weight of each class; 1 for any that is not in the table."""
+    size = max(table) + 1
+    lookup = as_tensor([table.get(index, 1.0) for index in range(size + 1)], "float32")
+    classes = ops.cast(classes, "int32")
+    return ops.take(lookup, ops.where((classes >= 0) & (classes < size), classes, size))
+
+
+def product(*weights: Tensor | None) -> Tensor | None:
+    """The product of those that are not None."""
+    given = [weight for weight in weights if weight is not None]
+    return math.prod(given[1:], start=given[0]) if given else None

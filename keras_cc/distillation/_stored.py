@@ -1,0 +1,91 @@
+"""Soft targets that are stored as their top values and indices."""
+
+import math
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend import Tensor
+from keras_cc._checks import dtype_of
+from keras_cc._marks import zero_rows
+
+BAD_INDICES = (
+    "Stored `indices` must be integers from 0 to K - 1, for the student's K classes, and must "
+    "differ within a row. Make them with soft_targets(x, top_k=...), from a teacher with the "
+    "student's classes."
+)
+BAD_VALUES = (
+    "Stored `soft_targets` that come with `indices` must be probabilities, which are non-negative "
+    "and sum to at most 1 in a row. Make them with soft_targets(x, top_k=...)."
+)
+_ROUNDING = 1e-2  # Stored values may be in half precision.
+
+
+def check_top(values: Tensor, indices: Tensor, classes: Any, weights: Tensor | None) -> Tensor:
+    """Whether each `[..., k]` row is valid, or has no weight. It raises if it can."""
+    pairs = zip(values.shape, indices.shape, strict=False)
+    if len(values.shape) != len(indices.shape) or any(a != b for a, b in pairs if a and b):
+        raise ValueError(
+            "Stored `soft_targets` and `indices` must have the same shape. Received "
+            f"{tuple(values.shape)} and {tuple(indices.shape)}."
+        )
+    ordered = ops.sort(indices, -1)
+    good_indices = ops.all((indices >= 0) & (indices < ops.cast(classes, indices.dtype)), -1)
+    good_indices &= ops.all(ordered[..., 1:] != ordered[..., :-1], -1)
+    if "float" in str(dtype_of(indices)):
+        good_indices &= ops.all(indices == ops.floor(indices), -1)
+    good_values = ops.all(values >= 0, -1) & (ops.sum(values, -1) <= 1 + _ROUNDING)
+    unused = ops.all(values == 0, -1)
+    unused = unused if weights is None else unused | (weights == 0)
+    _backend.require(good_indices | unused, BAD_INDICES)
+    _backend.require(good_values | unused, BAD_VALUES)
+    return (good_indices & good_values) | unused
+
+
+def dense_rows(
+    values: Tensor, indices: Tensor, present: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """`[..., K]` rows, with the remaining mass spread evenly over the other present classes.
+
+    A row of zeros stays padding. So does an invalid row, and the second result is then NaN
+    rather than 0: where no error can be raised, it spoils the loss but not the weights.
+    """
+    shape = ops.shape(present)
+    valid = check_top(values, indices, shape[-1], weights)
+    values = zero_rows(zero_rows(values, weights), ops.cast(valid, "int32"))
+    used = ops.any(values > 0, -1, keepdims=True)
+    indices = ops.reshape(
+        ops.where(used, ops.cast(indices, "int32"), 0), (-1, ops.shape(values)[-1])
+    )
+    rows = ops.broadcast_to(
+        ops.arange(ops.shape(indices)[0], dtype="int32")[:, None], ops.shape(indices)
+    )
+    places = ops.reshape(ops.stack([rows, indices], -1), (-1, 2))
+    empty = ops.reshape(-ops.ones_like(present, values.dtype), (-1, shape[-1]))
+    listed = ops.reshape(ops.scatter_update(empty, places, ops.reshape(values, (-1,))), shape)
+    others = ops.cast((listed < 0) & present & used, values.dtype)
+    rest = ops.maximum(1 - ops.sum(values, -1, keepdims=True), 0.0)
+    rest /= ops.maximum(ops.sum(others, -1, keepdims=True), 1.0)
+    return ops.maximum(listed, others * rest), ops.where(ops.all(valid), 0.0, math.nan)
+
+
+class ExplainNaN(keras.callbacks.Callback):
+    """Raises the error that a compiled step cannot, if it has read stored indices."""
+
+    def __init__(self, trainer: keras.Model) -> None:
+        super().__init__()
+        self._has_read_indices = lambda: trainer._has_read_indices
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self.on_test_end(logs)
+
+    def on_test_end(self, logs: Any = None) -> None:
+        logs = logs or {}
+        if (
+            self._has_read_indices()
+            and math.isnan(logs.get("loss", 0.0))
+            and math.isfinite(logs["distillation_loss"])
+        ):
+            raise ValueError(f"A batch held invalid stored targets. {BAD_INDICES} {BAD_VALUES}")

@@ -1,0 +1,233 @@
+"""What the two `tfd.Distribution` classes share."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance_size
+from keras_cc.distribution import _information
+from keras_cc.distribution._characteristic import characteristic_function
+from keras_cc.distribution._marginals import Marginals, check_levels
+from keras_cc.distribution._rejection import acceptance_rate
+from keras_cc.distribution._select import where
+from keras_cc.distribution._shape_moments import standardized_moments
+from keras_cc.distribution._support import event_space_bijector, sample_assertions
+from keras_cc.distribution._tangent import tangent_space
+
+
+class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
+    """A density on the simplex, proportional to `exp(logits . x) prod(x^(concentration - 1))`.
+
+    Events are `[..., K]`, as in `tfd.Dirichlet`, and the base measure is Lebesgue measure on the
+    first K - 1 coordinates. A logit of `-inf` marks a class as absent. Its share is then 0, and
+    the measure is that of the face on the remaining classes. The KL divergence is infinite
+    between different faces.
+
+    The default bijector is `tfb.IteratedSigmoidCentered`. It maps onto a face only when all rows
+    share that face and the logits are known when it is made, as in eager mode.
+    """
+
+    def _natural(self) -> list[Tensor]:
+        """The logits, and the concentration unless it is 1, in one shape."""
+        raise NotImplementedError
+
+    def _envelope_name(self) -> str:
+        raise NotImplementedError
+
+    def _marginals(self, index: Any, values: Tensor) -> Marginals:
+        raise NotImplementedError
+
+    def logits_parameter(self, name: str = "logits_parameter") -> Tensor:
+        """The logits, from whichever parameter was given."""
+        with self._name_and_control_scope(name):
+            return self._natural()[0]
+
+    def interval(self, level: Any, name: str = "interval") -> tuple[Tensor, Tensor]:
+        """The central interval of each share, as two `[..., K]` tensors.
+
+        Args:
+            level: The probability inside, such as 0.9. It broadcasts with `[..., K]`.
+            name: The name of the operation.
+        """
+        with self._name_and_control_scope(name):
+            level = as_tensor(level, "float64")
+            check_levels(level, self.batch_shape.concatenate(self.event_shape), "level")
+            _backend.require(
+                (level >= 0) & (level <= 1), "`level` must be in [0, 1]. For 90%, pass 0.9."
+            )
+            level += tf.zeros_like(self._wide()[0])
+            tails = tf.stack([1 - level, 1 + level]) / 2
+            ends = tf.cast(self._marginals(None, level).quantile(tails), self.dtype)
+            return ends[0], ends[1]
+
+    def marginal_cdf(self, value: Any, index: Any = None, name: str = "marginal_cdf") -> Tensor:
+        """`P(x[index] <= value)`, where `value` broadcasts with the batch shape.
+
+        Without `index`, this is for every class along a last axis, and `value`
+        broadcasts with `[..., K]`. That takes K times the time and memory.
+        """
+        with self._name_and_control_scope(name):
+            value = as_tensor(value, "float64")
+            return tf.cast(self._marginals(index, value).cdf(value), self.dtype)
+
+    def marginal_quantile(
+        self, value: Any, index: Any = None, name: str = "marginal_quantile"
+    ) -> Tensor:
+        """The inverse of `marginal_cdf`, at probabilities `value`; NaN outside [0, 1].
+
+        Several levels for a batch go on a leading axis of their own, as in
+        `marginal_quantile([[0.05], [0.95]], index=0)`. A plain list of levels is refused there,
+        because it would pair a level with each row; to ask for that, pass a tensor.
+        """
+        with self._name_and_control_scope(name):
+            shape = self.batch_shape.concatenate(self.event_shape if index is None else [])
+            is_list, value = isinstance(value, list | tuple), as_tensor(value, "float64")
+            check_levels(value, shape, "value", is_list and index is not None)
+            return tf.cast(self._marginals(index, value).quantile(value), self.dtype)
+
+    def moment_generating_function(self, t: Any, name: str = "mgf") -> Tensor:
+        """`E[exp(t . x)]` for `[..., K]` values of `t`."""
+        with self._name_and_control_scope(name):
+            logits, *alpha = self._wide()
+            logits = _information.shifted(logits)
+            tilted = logits + as_tensor(t, "float64")
+            above = _family.log_normalizer(tilted, *(x + tf.zeros_like(tilted) for x in alpha))
+            return tf.cast(tf.exp(above - _family.log_normalizer(logits, *alpha)), self.dtype)
+
+    def characteristic_function(self, t: Any, name: str = "characteristic_function") -> Tensor:
+        """`E[exp(i t . x)]` for real `[..., K]` values of `t`, as a complex tensor.
+
+        Its time grows with `max(t) - min(t)`.
+        """
+        with self._name_and_control_scope(name):
+            value = characteristic_function(as_tensor(t, "float64"), *self._wide())
+            return value if self.dtype == tf.float64 else tf.cast(value, tf.complex64)
+
+    def skewness(self, name: str = "skewness") -> Tensor:
+        """The skewness of each share, `[..., K]`. It is undefined for an absent class."""
+        with self._name_and_control_scope(name):
+            return self._defined(standardized_moments(*self._natural())[0])
+
+    def kurtosis(self, excess: bool = True, name: str = "kurtosis") -> Tensor:
+        """The kurtosis of each share, `[..., K]`; with `excess`, a normal's is 0."""
+        with self._name_and_control_scope(name):
+            kurtosis = self._defined(standardized_moments(*self._natural())[1])
+            return kurtosis - 3 if excess else kurtosis
+
+    def acceptance_rate(
+        self, num_proposals: int = 1000, seed: Any = None, name: str = "acceptance_rate"
+    ) -> Tensor:
+        """An unbiased estimate of the fraction of proposals that the sampler accepts."""
+        with self._name_and_control_scope(name):
+            seed = tfp.random.sanitize_seed(seed)
+            rate = acceptance_rate(self._envelope_name(), self._rows(), num_proposals, seed)
+            return tf.reshape(tf.cast(rate, self.dtype), self.batch_shape_tensor())
+
+    def _wide(self) -> list[Tensor]:
+        return [tf.cast(parameter, tf.float64) for parameter in self._natural()]
+
+    def _rows(self) -> list[Tensor]:
+        natural = self._natural()
+        shape = [-1, self.event_shape[0] or tf.shape(natural[0])[-1]]
+        return [tf.reshape(parameter, shape) for parameter in natural]
+
+    def _defined(self, statistic: Tensor) -> Tensor:
+        if self.allow_nan_stats:
+            return statistic
+        return tf.debugging.check_numerics(statistic, "Undefined at these parameters")
+
+    def _event_shape_tensor(self) -> Tensor:
+        return tf.shape(self._natural()[0])[-1:]
+
+    def _events(self, x: Tensor) -> Tensor:
+        x = tf.cast(x, self.dtype)
+        if not x.shape[-1:].is_compatible_with(self.event_shape):
+            raise ValueError(
+                f"Events must have all K = {self.event_shape[0]} shares on their last axis. "
+                f"Received shape {x.shape}. If the last share is left out, append it."
+            )
+        return x
+
+    def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
+        """`[count * rows, K]` draws."""
+        raise NotImplementedError
+
+    def _sample_n(self, n: Tensor, seed: Any = None) -> Tensor:
+        seed = tfp.random.sanitize_seed(seed, salt="continuous_categorical")
+        static = tf.get_static_value(n)
+        count = tf.cast(n, tf.int32) if static is None else int(static)
+        draws = self._draw(count, seed)
+        shape = tf.concat([[count], self.batch_shape_tensor(), self.event_shape_tensor()], 0)
+        return tf.reshape(draws, shape)
+
+    def _mean(self) -> Tensor:
+        return _family.mean(*self._natural())
+
+    def _variance(self) -> Tensor:
+        return _family.variance(*self._natural())
+
+    def _stddev(self) -> Tensor:
+        # The square of a tiny share underflows in float32, and its root does not.
+        variance = _family.variance(*self._wide())
+        # An absent class gets a gradient of 0, not NaN.
+        stddev = where(variance == 0, 0.0, tf.sqrt(where(variance == 0, 1.0, variance)))
+        return tf.cast(stddev, self.dtype)
+
+    def _covariance(self) -> Tensor:
+        natural = self._natural()
+        check_covariance_size(natural[0])
+        return _family.covariance(*natural)
+
+    def _default_event_space_bijector(self) -> Any:
+        return event_space_bijector(self._given_logits(), self.validate_args)
+
+    def _given_logits(self) -> Tensor:
+        """The logits by the fewest operations, so that a graph knows constant ones."""
+        return self._natural()[0]
+
+    def _experimental_tangent_space(self, x: Tensor) -> Any:
+        return tangent_space(self._given_logits())
+
+    def _sample_control_dependencies(self, x: Tensor) -> list[Any]:
+        return sample_assertions(tf.cast(x, self.dtype)) if self.validate_args else []
+
+
+def share_rows(value: Any) -> Tensor:
+    """Data to fit, with each row divided by its sum. All-zero rows stay, as padding."""
+    shares, _, valid = _family.normalize_targets(as_rows(value, "value"))
+    _backend.require(
+        valid, "The data must be finite and non-negative: shares, counts or percentages."
+    )
+    return shares
+
+
+def is_live(value: Any) -> bool:
+    """Whether a value can change, and so must be read afresh at each call."""
+    return isinstance(value, tf.Variable | tf.Module)
+
+
+def unwrapped(value: Any) -> Any:
+    return value.value if isinstance(value, keras.Variable) else value
+
+
+def parameter(value: Any, name: str, dtype: str | None = None) -> Tensor | None:
+    if value is None:
+        return None
+    value = unwrapped(value)
+    if not is_live(value):
+        value = as_tensor(value, dtype)
+    check_classes(value, name)
+    return value
+
+
+def derived(function: Any, value: Any) -> Tensor:
+    value = unwrapped(value)
+    logits = function(value)
+    if not is_live(value):
+        return logits
+    return tfp.util.DeferredTensor(value, function, dtype=logits.dtype, shape=logits.shape)

@@ -1,0 +1,62 @@
+"""The maximum-likelihood fit of the tilted Dirichlet, in float64."""
+
+import math
+
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import CONCENTRATIONS
+from keras_cc.distribution._select import where
+
+_LOW, _HIGH = (math.log(bound) for bound in CONCENTRATIONS)
+_LARGEST_GRADIENT = 1e-3
+
+
+def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
+    """The logits and the concentration for `[rows, ..., K]` shares, with zero rows as padding."""
+    weights = tf.cast(tf.reduce_any(shares != 0, -1, keepdims=True), tf.float64)
+    _backend.require(tf.reduce_sum(weights, 0) > 0, "The data must have a row with a positive sum.")
+
+    def average(values: Tensor) -> Tensor:
+        return tf.reduce_sum(weights * values, 0) / tf.reduce_sum(weights, 0)
+
+    mean = average(shares)
+    absent = mean == 0
+    mean_log = average(tf.math.log(where(shares > 0, shares, 1.0)))
+    zeros = where(absent, 0.0, average(tf.cast(shares == 0, tf.float64)))
+    guess = tf.math.divide_no_nan(mean * mean * (1 - mean), average((shares - mean) ** 2))
+    guess = tf.clip_by_value(guess, 0.2, 1000.0)
+    one_zero = 1 - tf.eye(tf.shape(mean)[-1], batch_shape=tf.shape(mean)[:-1], dtype=tf.float64)
+
+    def parameters(point: Tensor) -> tuple[Tensor, Tensor]:
+        # As in the head, and scaled so that the curvature is about 1 in each direction.
+        offset, level = tf.split(point, 2, -1)
+        level = level / 3 + tf.math.log((tf.math.log(guess) - _LOW) / (_HIGH - tf.math.log(guess)))
+        alpha = tf.exp(_LOW + (_HIGH - _LOW) * tf.sigmoid(level))
+        wanted = mean * tf.exp(offset * tf.math.rsqrt(guess))
+        wanted /= tf.reduce_sum(wanted, -1, keepdims=True)
+        return where(absent, -math.inf, -alpha / where(absent, 1.0, wanted)), alpha
+
+    def loss(point: Tensor) -> Tensor:
+        logits, alpha = parameters(point)
+        each = (x[..., None, :] + tf.zeros_like(one_zero) for x in (logits, alpha))
+        terms = where(absent, 0.0, logits) * mean + (alpha - 1) * mean_log
+        terms += zeros * _family.censored_term(one_zero, *each, resolution)
+        return _family.log_normalizer(logits, alpha) - tf.reduce_sum(terms, -1)
+
+    result = tfp.optimizer.lbfgs_minimize(
+        tf.function(lambda point: tfp.math.value_and_gradient(loss, point), autograph=False),
+        tf.zeros_like(tf.concat([mean, mean], -1)),
+        num_correction_pairs=20,
+        tolerance=1e-6,
+        max_iterations=500,
+    )
+    found = tf.abs(result.objective_gradient) < _LARGEST_GRADIENT
+    _backend.require(
+        found, "The fit did not converge. Train a TiltedDirichletHead on the data instead."
+    )
+    alpha = where(tf.reduce_all(found, -1, keepdims=True), parameters(result.position)[1], math.nan)
+    alpha = tf.stop_gradient(alpha)
+    return _family.logits_from_mean(mean, alpha), alpha

@@ -1,0 +1,57 @@
+"""The directions in which an event can move, which a transformed density depends on."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from keras_cc import _backend
+from keras_cc._backend import Tensor
+from keras_cc.distribution._select import where
+
+_SPACES = tfp.experimental.tangent_spaces
+
+
+def tangent_space(logits: Tensor) -> Any:
+    known = tf.get_static_value(logits)
+    if known is not None and not np.isneginf(known).any():
+        return _SPACES.ProbabilitySimplexSpace()
+    return _FaceSpace(logits != -math.inf, _SPACES.ProbabilitySimplexSpace, tf.zeros_like(logits))
+
+
+class _FaceSpace(_SPACES.TangentSpace):  # type: ignore[name-defined]
+    """A face of the simplex, with each share stretched by `exp(log_scale)`.
+
+    `whole` gives the same space for the whole simplex, which TFP can transform in any way.
+    """
+
+    def __init__(self, present: Tensor, whole: Callable[[], Any], log_scale: Tensor) -> None:
+        self.present, self.whole, self.log_scale = present, whole, log_scale
+
+    def _log_volume(self) -> Tensor:
+        product = tf.reduce_sum(where(self.present, self.log_scale, 0.0), -1)
+        normal = tf.reduce_logsumexp(where(self.present, -2 * self.log_scale, -math.inf), -1)
+        return product + normal / 2
+
+    def _transform_coordinatewise(self, x: Tensor, f: Any, **kwargs: Any) -> tuple[Tensor, Any]:
+        stretch = f.forward_log_det_jacobian(
+            where(self.present, x, 0.5), **{**kwargs, "event_ndims": 0}
+        )
+        moved = _FaceSpace(
+            self.present,
+            lambda: self.whole().transform_coordinatewise(x, f, **kwargs)[1],
+            self.log_scale + stretch,
+        )
+        return moved._log_volume() - self._log_volume(), moved
+
+    def _transform_general(self, x: Tensor, f: Any, **kwargs: Any) -> tuple[Tensor, Any]:
+        _backend.require(
+            self.present,
+            "With absent classes, a density can be transformed only by bijectors that act on each "
+            "share alone, such as Scale. Leave those classes out of the distribution instead.",
+        )
+        correction, space = self.whole().transform_general(x, f, **kwargs)
+        return where(tf.reduce_all(self.present, -1), correction, math.nan), space

@@ -1,0 +1,168 @@
+"""The output layer for the tilted Dirichlet, and the step from it to shares."""
+
+import math
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import CONCENTRATIONS, require_supported
+from keras_cc._marks import TILTED, kind_of_tensor, mark
+from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
+from keras_cc.layers._mean import SharesLayer, check_undoable
+
+# Saved models depend on these numbers. The gains let Adam's usual rates cover the distances.
+_MEAN_GAIN, _CLASS_GAIN, _POWER_GAIN, _INPUT_GAIN = 3.0, 10.0, 3.0, 3.0
+_START = 3.0  # The concentration of an untrained head.
+# Below this, alpha / mean would leave float32's range and read as an absent class.
+_SMALLEST_LOG_MEAN = math.log(1e-30)
+_FORMS = ("class", "mean", "inputs")
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class TiltedDirichletHead(LinkedDense):
+    """The last layer of a model for `TiltedDirichletLoss`: shares, with a learned spread.
+
+    >>> model = keras.Sequential([keras.Input((6,)), keras_cc.TiltedDirichletHead(5)])
+    >>> outputs = model.predict(np.ones((1, 6)), verbose=0)
+    >>> outputs.shape, tuple(keras_cc.TiltedDirichletMean()(outputs).shape)
+    ((1, 10), (1, 5))
+
+    It emits `[..., 2 K]`: the K logits and then the K concentrations. `TiltedDirichletMean` turns
+    them into the predicted shares, and `predict_distribution` into a distribution. With
+    `z = 3 * (inputs @ kernel + bias)`,
+
+        logits = -concentration / softmax(z)
+
+    which puts the mean near `softmax(z)`, with no floor. The concentrations stay between 0.05 and
+    10,000. The layer trains with Adam at 0.001 to 0.01, on inputs of about unit scale. Its kernel
+    starts at zero. Mixed precision, quantization and LoRA are as for `CCHead`.
+
+    Args:
+        num_classes: K, at least 2.
+        concentration: What the concentration depends on. `"class"` learns one for each class.
+            `"mean"` multiplies those by a learned power of the class's share, and so includes the
+            Dirichlet with a common precision. `"inputs"` adds a log-linear term in the inputs,
+            and includes the full Dirichlet regression; it needs more rows.
+        **kwargs: The arguments of `keras.layers.Dense`, except `units` and `activation`.
+
+    Call arguments:
+        inputs: `[..., features]`.
+        present: Optional booleans that broadcast with `[..., K]`. A class that is not
+            present in a row gets a logit of `-inf`.
+    """
+
+    def __init__(self, num_classes: int, concentration: str = "class", **kwargs: Any) -> None:
+        check_num_classes(num_classes)
+        if concentration not in _FORMS:
+            raise ValueError(
+                f"`concentration` must be one of {_FORMS}. Received {concentration!r}."
+            )
+        kwargs.setdefault("kernel_initializer", "zeros")
+        super().__init__(int(num_classes) * (2 if concentration == "inputs" else 1), **kwargs)
+        self.num_classes, self.concentration = int(num_classes), concentration
+        # `Dense` saves only the weights that it knows, so these have a layer of their own.
+        self.spread = _Spread(concentration == "mean", dtype=self.variable_dtype, name="spread")
+        self.spread.trainable = self.trainable
+
+    def build(self, input_shape: Any) -> None:
+        self.spread.build((self.num_classes,))
+        super().build(input_shape)
+
+    def apply_link(self, values: Tensor, present: Tensor | None) -> Tensor:
+        size = self.num_classes
+        log_mean = ops.log_softmax(softmax_logits(_MEAN_GAIN * values[..., :size], present))
+        log_mean = ops.maximum(log_mean, _SMALLEST_LOG_MEAN)
+        level = self.spread(log_mean + math.log(size))
+        if self.concentration == "inputs":
+            level += _INPUT_GAIN * values[..., size:]
+        alpha = ops.exp(_bounded(level))
+        logits = -alpha * ops.exp(-log_mean)
+        if present is not None:
+            logits = ops.where(present, logits, -math.inf)
+        return mark(ops.concatenate([logits, alpha + ops.zeros_like(logits)], -1), TILTED)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return (*input_shape[:-1], 2 * self.num_classes)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"num_classes": self.num_classes, "concentration": self.concentration}
+        return {**super().get_config(), **own}
+
+
+class _Spread(keras.Layer):
+    """The log concentration, before its bounds, from the log of a share over the uniform one."""
+
+    def __init__(self, follows_mean: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.follows_mean, self.supports_masking = follows_mean, True
+
+    def build(self, input_shape: Any) -> None:
+        self.level = self.add_weight(input_shape[-1:], "zeros", name="level")
+        self.power = self.add_weight((), "zeros", name="power") if self.follows_mean else None
+
+    def call(self, log_share: Tensor) -> Tensor:
+        level = _CLASS_GAIN * ops.convert_to_tensor(self.level)
+        return level if self.power is None else level + _POWER_GAIN * self.power * log_share
+
+
+def _bounded(level: Tensor) -> Tensor:
+    """About `log(_START) + level`, but bending smoothly into the supported range at its ends."""
+    low, high = (math.log(bound) for bound in CONCENTRATIONS)
+    level = level + math.log(_START)
+    raised = low + ops.softplus(3 * (level - low)) / 3
+    return ops.maximum(high - ops.softplus(3 * (high - raised)) / 3, low)
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class TiltedDirichletMean(SharesLayer):
+    """Turns the outputs of `TiltedDirichletHead` into the `[..., K]` predicted shares.
+
+    >>> shares = keras_cc.TiltedDirichletMean()(np.float32([[0, 0, 3, 1]]))
+    >>> [round(float(share), 3) for share in shares[0]]
+    [0.75, 0.25]
+
+    It works on every backend, and an export of it needs neither this library nor XLA.
+
+    Args:
+        label_smoothing: See `CCMean`.
+        axis: The class axis.
+        **kwargs: Arguments of `keras.Layer`. Half precision is never used.
+    """
+
+    def __init__(self, label_smoothing: float = 0.0, axis: int = -1, **kwargs: Any) -> None:
+        check_undoable(label_smoothing)
+        super().__init__(**kwargs)
+        self.label_smoothing, self.axis = label_smoothing, axis
+
+    def call(self, inputs: Tensor) -> Tensor:
+        self.compute_output_shape(inputs.shape)
+        values = self.read(inputs)
+        logits, alpha = ops.split(values, 2, -1)
+        if _backend.has_values(alpha):  # An assertion would keep an export from converting.
+            require_supported(alpha, unused=logits == -math.inf)
+        shares = _family.predicted_shares(values, TILTED, self.label_smoothing, portable=True)
+        return self.write(shares, logits=logits, concentration=alpha)
+
+    def check_source(self, logits: Tensor) -> None:
+        if kind_of_tensor(logits) not in (None, TILTED):
+            raise ValueError(
+                "TiltedDirichletMean takes the outputs of TiltedDirichletHead. After CCHead, use "
+                "CCMean."
+            )
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        shape = list(input_shape)
+        if (width := shape[self.axis]) is not None:
+            if width % 2 or width < 4:
+                raise ValueError(
+                    "TiltedDirichletMean takes K logits and then K concentrations, as "
+                    f"TiltedDirichletHead emits them. Received shape {tuple(shape)}."
+                )
+            shape[self.axis] = width // 2
+        return tuple(shape)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "label_smoothing": self.label_smoothing, "axis": self.axis}

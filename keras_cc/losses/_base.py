@@ -1,0 +1,100 @@
+"""What the losses share: precision, rows that do not count, and the check of the outputs."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import keras
+from keras import ops
+
+from keras_cc import _backend
+from keras_cc._backend import Tensor
+from keras_cc._checks import (
+    NO_FLOAT64,
+    as_targets,
+    as_tensor,
+    dtype_of,
+    full_precision,
+    keeps_float64,
+)
+from keras_cc._marks import (
+    LAMBDA,
+    TILTED,
+    kind_of_tensor,
+    looks_like_shares,
+    row_weights,
+    zero_rows,
+)
+
+
+class SharesLoss(keras.losses.Loss):
+    """A negative log likelihood of target rows."""
+
+    outputs_per_class: ClassVar[int] = 1
+
+    def __init__(self, axis: int, reduction: str | None, name: str, dtype: Any) -> None:
+        super().__init__(
+            name=name, reduction=reduction, dtype=full_precision(dtype or keras.config.floatx())
+        )
+        self.axis = axis
+        self._follows_predictions = dtype is None
+        self._has_looked = False
+
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Tensor:
+        wider = self._follows_predictions and dtype_of(y_pred) == "float64" != self.dtype
+        if wider and not loses_float64(y_pred):
+            twin = self.from_config({**self.get_config(), "dtype": "float64"})
+            twin._has_looked, self._has_looked = self._has_looked, True
+            return twin(y_true, y_pred, sample_weight)
+        if not ops.is_tensor(y_pred):
+            y_pred = as_tensor(y_pred, self.dtype)
+        self._check_outputs(y_pred)
+        y_true = as_targets(y_true, y_pred, self.axis, self.dtype, self.outputs_per_class)
+        y_true = zero_rows(y_true, row_weights(y_pred, sample_weight), self.axis)
+        return super().__call__(y_true, y_pred, sample_weight)
+
+    def get_config(self) -> dict[str, Any]:
+        dtype = None if self._follows_predictions else self.dtype
+        return {**super().get_config(), "axis": self.axis, "dtype": dtype}
+
+    def _misreadings(self) -> Mapping[str, str]:
+        """A warning for each kind of outputs that this loss would misread."""
+        raise NotImplementedError
+
+    def _check_outputs(self, y_pred: Tensor) -> None:
+        kind = kind_of_tensor(y_pred)
+        if kind is None and not self._has_looked and _backend.has_values(y_pred):
+            known = -len(y_pred.shape) <= self.axis < len(y_pred.shape) and 0 not in y_pred.shape
+            if known and looks_like_shares(y_pred, self.axis):
+                kind = LAMBDA
+            # A constant batch says nothing. Keras passes one when it builds on PyTorch.
+            self._has_looked = known and bool(kind or ops.max(y_pred) != ops.min(y_pred))
+        check_kind(kind, self._misreadings(), self.outputs_per_class == 2)
+
+    def _classes_last(self, *arrays: Tensor) -> list[Tensor]:
+        return [x if self.axis == -1 else ops.moveaxis(x, self.axis, -1) for x in arrays]
+
+
+def check_kind(kind: str | None, misreadings: Mapping[str, str], tilted: bool = False) -> None:
+    if kind == TILTED and not tilted:
+        raise ValueError(
+            "The model ends in TiltedDirichletHead, whose outputs are logits and concentrations. "
+            "Compile it with TiltedDirichletLoss."
+        )
+    if kind in misreadings and tilted:
+        raise ValueError(misreadings[kind])
+    if kind in misreadings:
+        warnings.warn(misreadings[kind], stacklevel=4)
+
+
+def loses_float64(y_pred: Any) -> bool:
+    """Whether these are float64 predictions that the backend rounds; warns if so."""
+    loses = dtype_of(y_pred) == "float64" and not keeps_float64()
+    if loses:
+        warnings.warn(NO_FLOAT64, stacklevel=3)
+    return loses
+
+
+def check_smoothing(label_smoothing: float) -> None:
+    if not 0 <= label_smoothing <= 1:
+        raise ValueError(f"`label_smoothing` must be in [0, 1]. Received {label_smoothing}.")

@@ -1,0 +1,96 @@
+"""The CC likelihood whose mean is the softmax of the outputs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+
+from keras_cc import _family
+from keras_cc._backend import Tensor
+from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, kind_of_tensor, mark
+from keras_cc.losses._base import SharesLoss
+
+_ENDS_IN_SHARES = (
+    "The model ends in a softmax, or its outputs are shares in another way, but SoftmaxCCLoss "
+    "takes logits. Remove the last activation, and apply the softmax when you predict."
+)
+_MISREADINGS = {
+    LAMBDA: _ENDS_IN_SHARES,
+    SHARES: _ENDS_IN_SHARES,
+    ETA: "The model ends in CCHead, whose softmax is not its prediction. Compile it with CCLoss, "
+    "or end it in a Dense layer for SoftmaxCCLoss.",
+}
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class SoftmaxCCLoss(SharesLoss):
+    """The CC likelihood for an ordinary classifier, whose softmax stays its prediction.
+
+    >>> model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(3)])
+    >>> model.compile("adam", loss=keras_cc.SoftmaxCCLoss())
+    >>> history = model.fit(np.eye(2), np.array([[0.7, 0.3, 0], [0.2, 0.3, 0.5]]), verbose=0)
+    >>> shares = keras.ops.softmax(model.predict(np.eye(2), verbose=0))
+
+    It takes the place of `CategoricalCrossentropy(from_logits=True)`. The targets and the
+    softmax are smoothed alike, and the loss is the exact negative log likelihood of the
+    smoothed targets under the CC whose mean is the smoothed softmax. So the smoothing adds
+    no bias, and inference needs nothing from this library.
+
+    Counts, padding, masks, absent classes, precision and bad targets are as in `CCLoss`.
+
+    Args:
+        smoothing: In [0, 1): the fraction that moves to the uniform shares on the present
+            classes. The default grows with their number; see `smoothing_for`. With 0 this is
+            the plain likelihood, which has no optimum for a class that is always zero.
+        axis: The class axis.
+        temperature: Divides the outputs, as in Hinton's recipe. Give it the teacher's
+            temperature, and the student's plain softmax stands for the teacher's at 1.
+        reduction: As in every Keras loss.
+        name: The name of the loss.
+        dtype: See `CCLoss`.
+    """
+
+    def __init__(
+        self,
+        smoothing: float | None = None,
+        axis: int = -1,
+        temperature: float = 1.0,
+        reduction: str | None = "sum_over_batch_size",
+        name: str = "softmax_cc_loss",
+        dtype: Any = None,
+    ) -> None:
+        if smoothing is not None and not 0 <= smoothing < 1:
+            raise ValueError(f"`smoothing` must be in [0, 1), or None. Received {smoothing}.")
+        if not 0 < temperature < math.inf:
+            raise ValueError(f"`temperature` must be positive and finite. Received {temperature}.")
+        super().__init__(axis, reduction, name, dtype)
+        self.smoothing = None if smoothing is None else float(smoothing)
+        self.temperature = float(temperature)
+
+    def smoothing_for(self, num_classes: int) -> float:
+        """The smoothing of a row with this many present classes.
+
+        >>> round(keras_cc.SoftmaxCCLoss().smoothing_for(10), 2)
+        0.4
+        """
+        return float(self._link.smoothing_for(num_classes))
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        return _family.softmax_likelihood(*self._classes_last(y_true, y_pred), self._link)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"smoothing": self.smoothing, "temperature": self.temperature}
+        return {**super().get_config(), **own}
+
+    @property
+    def _link(self) -> _family.SoftmaxLink:
+        return _family.SoftmaxLink(self.smoothing, self.temperature)
+
+    def _misreadings(self) -> Mapping[str, str]:
+        return _MISREADINGS
+
+    def _check_outputs(self, y_pred: Tensor) -> None:
+        super()._check_outputs(y_pred)
+        if kind_of_tensor(y_pred) is None:
+            mark(y_pred, SOFTMAX)  # For the metrics, which would take the CC's mean.

@@ -1,0 +1,74 @@
+"""The negative log likelihood of the tilted Dirichlet."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_cc import _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import RESOLUTION, check_resolution
+from keras_cc._marks import ETA, LAMBDA, SHARES
+from keras_cc.losses._base import SharesLoss, check_smoothing
+
+_WRONG_HEAD = (
+    "TiltedDirichletLoss needs a model that ends in TiltedDirichletHead, with no layer after it. "
+    "For CCHead, use CCLoss."
+)
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class TiltedDirichletLoss(SharesLoss):
+    """The negative log likelihood of target proportions, for `TiltedDirichletHead`.
+
+    >>> model = keras.Sequential([keras.Input((2,)), keras_cc.TiltedDirichletHead(3)])
+    >>> model.compile("adam", loss=keras_cc.TiltedDirichletLoss())
+    >>> history = model.fit(np.eye(2), np.array([[70, 30, 0], [20, 30, 50]]), verbose=0)
+    >>> low, high = keras_cc.predict_distribution(model, np.eye(2)).interval(0.9)
+
+    Counts, padding, masks, absent classes, precision and bad targets are as in `CCLoss`.
+
+    A zero on a present class means "below `resolution`". It is scored by the probability of
+    that, divided by the resolution, so the likelihood is bounded even for a class that is
+    always zero. A row with such a zero has first derivatives only; its second ones are NaN.
+
+    Args:
+        resolution: The smallest share that your data can tell from zero, such as 0.0005 for
+            percentages with one decimal, or half a count over the total.
+        label_smoothing: See `CCLoss`.
+        axis: The class axis.
+        reduction: As in every Keras loss.
+        name: The name of the loss.
+        dtype: See `CCLoss`.
+    """
+
+    outputs_per_class = 2
+
+    def __init__(
+        self,
+        resolution: float = RESOLUTION,
+        label_smoothing: float = 0.0,
+        axis: int = -1,
+        reduction: str | None = "sum_over_batch_size",
+        name: str = "tilted_dirichlet_loss",
+        dtype: Any = None,
+    ) -> None:
+        check_resolution(resolution)
+        check_smoothing(label_smoothing)
+        super().__init__(axis, reduction, name, dtype)
+        self.resolution, self.label_smoothing = float(resolution), float(label_smoothing)
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        y_true, y_pred = self._classes_last(y_true, y_pred)
+        logits, alpha = ops.split(y_pred, 2, -1)
+        return _family.tilted_likelihood(
+            y_true, logits, alpha, self.resolution, self.label_smoothing
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"resolution": self.resolution, "label_smoothing": self.label_smoothing}
+        return {**super().get_config(), **own}
+
+    def _misreadings(self) -> Mapping[str, str]:
+        return dict.fromkeys((ETA, LAMBDA, SHARES), _WRONG_HEAD)

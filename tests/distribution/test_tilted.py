@@ -1,0 +1,150 @@
+"""What is particular to the tilted Dirichlet. test_contract.py covers both distributions."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from keras_cc import ContinuousCategorical, TiltedDirichlet
+from tests import tilted_oracle as oracle
+
+tfd = tfp.distributions
+SEED = (3, 4)
+LOGITS = np.array([[1.0, -6.0, 3.0], [0.0, -40.0, -2.0], [0.0, -300.0, -300.0]])
+ALPHA = np.array([[2.0, 0.4, 7.0], [0.05, 30.0, 0.3], [0.5, 100.0, 80.0]])
+X = np.array([0.2, 0.3, 0.5])
+
+
+def each(function, *others):
+    return np.array([function(*row, *others) for row in zip(LOGITS, ALPHA, strict=True)])
+
+
+@pytest.mark.core
+def test_density_and_entropy_against_mpmath():
+    dist = TiltedDirichlet(LOGITS, ALPHA)
+    assert_allclose(dist.log_prob(X), each(oracle.log_density, X), atol=1e-8)
+    terms = LOGITS * each(oracle.mean) + (ALPHA - 1) * each(oracle.mean_log)
+    assert_allclose(dist.entropy(), each(oracle.log_normalizer) - terms.sum(1), atol=1e-6)
+
+
+def test_it_contains_the_dirichlet_and_the_cc():
+    pairs = [
+        (TiltedDirichlet(np.zeros(3), ALPHA), tfd.Dirichlet(ALPHA)),
+        (TiltedDirichlet(LOGITS, 1.0), ContinuousCategorical(LOGITS)),
+    ]
+    for found, expected in pairs:
+        assert found.batch_shape == [3]
+        assert_allclose(found.log_prob(X), expected.log_prob(X), atol=1e-8)
+        for name in "mean", "stddev", "covariance", "entropy", "mode":
+            assert_allclose(
+                getattr(found, name)(), getattr(expected, name)(), rtol=1e-7, atol=1e-10
+            )
+        assert_allclose(tfd.kl_divergence(found, expected), 0, atol=1e-8)
+        assert_allclose(tfd.kl_divergence(expected, found), 0, atol=1e-8)
+    beta = stats.beta(ALPHA, ALPHA.sum(1, keepdims=True) - ALPHA)
+    assert_allclose([pairs[0][0].skewness(), pairs[0][0].kurtosis()], beta.stats("sk"), rtol=1e-5)
+    found = pairs[0][0].kl_divergence(tfd.Dirichlet(X / 100))
+    assert_allclose(found, pairs[0][1].kl_divergence(tfd.Dirichlet(X / 100)), rtol=1e-7)
+
+
+def test_marginals_against_closed_forms():
+    alpha = np.array([[0.05, 0.05, 0.05], [0.3, 2.0, 50.0], [1e4, 1e4, 0.05]])
+    dist, beta = (
+        TiltedDirichlet(np.zeros(3), alpha),
+        stats.beta(alpha, alpha.sum(1, keepdims=True) - alpha),
+    )
+    low, high = dist.interval(0.9)
+    assert_allclose([low, high], beta.interval(0.9), rtol=1e-6)
+    assert_allclose(dist.marginal_cdf(low), 0.05, atol=1e-7)
+    logits = np.array([[0.0, 0.0, -900.0], [1.0, -np.inf, 3.0], [-np.inf, 0.0, -np.inf]])
+    found = TiltedDirichlet(logits, 1.0).interval(0.8)
+    assert_allclose(found, ContinuousCategorical(logits).interval(0.8), rtol=1e-6)
+
+
+def test_marginals_with_a_tilt_and_their_gradients():
+    logits, alpha = tf.constant(LOGITS[:, :2]), tf.constant(ALPHA[:, :2])
+    levels = np.array([0.01, 0.5, 0.9])
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch([logits, alpha])
+        share = TiltedDirichlet(logits, alpha).marginal_quantile(levels, index=0)
+        cdf = TiltedDirichlet(logits, alpha).marginal_cdf(tf.stop_gradient(share), index=0)
+
+    def exact(step):
+        rows = zip(LOGITS[:, :2], ALPHA[:, :2] + [0, step], share.numpy(), strict=True)
+        return np.array([oracle.cdf_of_first(*row) for row in rows])
+
+    assert_allclose([exact(0), cdf], [levels, levels], atol=1e-7)
+    slope = (exact(1e-5) - exact(-1e-5)) / 2e-5
+    assert_allclose(tape.gradient(cdf, alpha)[:, 1], slope, rtol=1e-4, atol=1e-8)
+    density = np.exp(
+        [
+            oracle.log_density(e[:2], a[:2], [x, 1 - x])
+            for e, a, x in zip(LOGITS, ALPHA, share.numpy(), strict=True)
+        ]
+    )
+    assert_allclose(tape.gradient(share, alpha)[:, 1], -slope / density, rtol=1e-4, atol=1e-8)
+
+
+def test_draws_follow_the_marginals():
+    # The last row has a sharp edge: two loose shares that must add up to about 0.3.
+    logits = np.vstack([LOGITS, [0, -np.inf, -5], [0, 0, -1e4 / 0.7]])
+    dist = TiltedDirichlet(logits, np.vstack([ALPHA, [0.2, 1, 0.1], [0.5, 0.5, 1e4]]))
+    draws, levels = dist.sample(20_000, seed=SEED).numpy(), np.array([0.1, 0.5, 0.8])
+    assert_array_equal(draws, dist.sample(20_000, seed=SEED))
+    assert_allclose(draws.sum(-1), 1)
+    assert_array_equal(draws[:, 3, 1], 0)
+    quantiles = dist.marginal_quantile(levels[:, None, None]).numpy()
+    below = (draws[:, None] <= quantiles).mean(0)[:, np.isfinite(logits)]
+    assert np.abs(below - levels[:, None]).max() < 4 * 0.5 / 20_000**0.5
+    assert_allclose(np.cov(draws[:, 0].T), dist.covariance()[0], rtol=0.1, atol=2e-5)
+    assert dist.acceptance_rate(seed=SEED).numpy().min() > 0.005
+    assert dist.reparameterization_type == tfd.NOT_REPARAMETERIZED
+    t = np.array([3.0, -8.0, 1.0])
+    assert_allclose(dist.characteristic_function(t), np.exp(1j * draws @ t).mean(0), atol=0.02)
+    assert_allclose(
+        dist.moment_generating_function(t / 9), np.exp(draws @ t / 9).mean(0), rtol=0.01
+    )
+
+
+def test_a_zero_is_a_share_below_the_resolution():
+    dist = TiltedDirichlet(LOGITS[:, :2], ALPHA[:, :2], resolution=1e-4)
+    chances = [
+        oracle.cdf_of_first(e[:2], a[:2], 1e-4) for e, a in zip(LOGITS[:1], ALPHA[:1], strict=True)
+    ]
+    assert_allclose(dist.log_prob([0, 1])[0], np.log(chances[0] / 1e-4), atol=1e-3)
+    plain = TiltedDirichlet([0.0, 1.0], [[0.5, 2], [1, 2], [2, 2]]).log_prob([0, 1])
+    assert_array_equal([plain[0], np.isfinite(plain[1]), plain[2]], [np.inf, True, -np.inf])
+
+
+def test_the_fit_solves_the_likelihood_equations():
+    draws = TiltedDirichlet(LOGITS, ALPHA + 0.5).sample(2000, seed=SEED).numpy()
+    counts = np.concatenate([draws * np.arange(1, 2001)[:, None, None], 0 * draws[:1]])
+    fit = TiltedDirichlet.experimental_fit(counts)
+    assert_allclose(fit.mean(), draws.mean(0), rtol=1e-7)
+    found = [
+        oracle.mean_log(*row)
+        for row in zip(fit.logits.numpy(), fit.concentration.numpy(), strict=True)
+    ]
+    # The data say little about the last row's top class, whose estimate reaches the lower bound.
+    slope, bounded = np.log(draws).mean(0) - found, fit.concentration.numpy() < 0.0501
+    assert_allclose(slope[~bounded], 0, atol=1e-4)
+    assert bounded.sum() <= 1
+    assert (slope[bounded] < 0).all()
+
+
+def test_an_unsupported_concentration_gives_no_number():
+    dist = TiltedDirichlet(np.zeros(3), np.array([[0.01], [2e4], [-1.0]]))
+    for value in (
+        dist.log_prob(X),
+        dist.mean(),
+        dist.sample(seed=SEED),
+        dist.interval(0.9),
+        dist.mode(),
+    ):
+        assert np.isnan(value).all()
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"0\.05 to 10,000"):
+        dist.copy(validate_args=True)
+    with pytest.raises(ValueError, match="must broadcast"):
+        TiltedDirichlet(np.zeros(3), np.ones(2))
