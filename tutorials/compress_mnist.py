@@ -26,13 +26,16 @@ from support.students import (
     METHODS,
     SMOOTHED,
     SOFT,
+    SOFTMAX_CC,
     Part,
     Run,
 )
 from tqdm import tqdm
 
-TEMPERATURES = (1.0, 4.0, 10.0)
-SCORES = ["accuracy", "rmse", "rmse at T=1"]
+TEMPERATURES = (1.0, 2.0, 4.0, 10.0)
+AUTHORS_TEMPERATURES = (1.0, 4.0, 10.0)
+RATES = (0.0003, 0.001, 0.003, 0.01)
+SCORES = ["accuracy", "log loss", "calibration error", "top probability", "rmse", "rmse at T=1"]
 
 
 class Study:
@@ -62,7 +65,10 @@ class Study:
     def scores(self, runs: list[Run], label: str, tuning: bool = False) -> pd.DataFrame:
         rows = []
         for run in tqdm(runs, label):
-            path = self.cache / f"{hashlib.sha256(f'{run}{tuning}'.encode()).hexdigest()[:16]}.json"
+            path = (
+                self.cache
+                / f"{hashlib.sha256(f'{run}{tuning}{SCORES}'.encode()).hexdigest()[:16]}.json"
+            )
             if not path.exists():
                 parts = self.tuning if tuning else (self.train, self.test)
                 actual = dataclasses.replace(run, epochs=1) if self.quick else run
@@ -90,12 +96,13 @@ def at_the_authors_rates(temperatures: tuple[float, ...]) -> list[Run]:
 
 
 def candidates(method: str) -> list[Run]:
-    """Nine settings for every method."""
+    """Twelve settings for every method."""
     if method == HARD:
-        settings = [(1.0, round(0.001 * 1.5**step, 4)) for step in range(9)]
+        settings = [(1.0, round(0.001 * 1.35**step, 4)) for step in range(12)]
     else:
         middle = {
             HINTON: 0.01,
+            SOFTMAX_CC: 0.01,
             DIRICHLET: 0.0008,
             LINEAR: 0.03,
             DEFAULT: 0.002,
@@ -162,23 +169,29 @@ def main() -> None:
     skip = args.no_fashion or (args.quick and not args.fashion)
     fashion = None if skip else load(args.fashion, "fashion_mnist", "--fashion")
     methods = [SOFT, SMOOTHED] if args.quick else list(METHODS)
-    defaults = [Run(method, 1.0, 0.001, 128, 10) for method in (SOFT, DEFAULT, LINEAR)]
+    defaults = [Run(method, 1.0, 0.001, 128, 10) for method in (SOFT, DEFAULT, SOFTMAX_CC, LINEAR)]
 
     study = Study(mnist, args.output, args.quick)
     common.save_table(study.over_seeds(defaults, "defaults"), args.output, "defaults")
+    rates = [
+        Run(m, 1.0, rate, 128, 10)
+        for rate in (RATES[1:2] if args.quick else RATES)
+        for m in (SOFT, SOFTMAX_CC)
+    ]
+    common.save_table(study.over_seeds(rates, "rates"), args.output, "rates")
     best, search = tune(study, methods)
     search.to_csv(args.output / "search.csv")
     tuned = study.over_seeds(best, "tuned")
     common.save_table(tuned, args.output, "tuned")
-    runs = at_the_authors_rates(TEMPERATURES[1:2] if args.quick else TEMPERATURES)
+    runs = at_the_authors_rates(AUTHORS_TEMPERATURES[1:2] if args.quick else AUTHORS_TEMPERATURES)
     authors = study.over_seeds(runs, "authors' rates")
     common.save_table(authors, args.output, "authors_rates")
     plot(authors, tuned, args.output)
     if fashion:
         other = Study(fashion, args.output, args.quick)
-        chosen = [run for run in best if run.method in (SOFT, HINTON, DEFAULT, SMOOTHED)]
+        chosen = [run for run in best if run.method in (SOFT, HINTON, DEFAULT, SOFTMAX_CC)]
         common.save_table(
-            other.over_seeds(defaults[:2] + chosen, "fashion"), args.output, "fashion"
+            other.over_seeds(defaults[:3] + chosen, "fashion"), args.output, "fashion"
         )
     common.save_table(epoch_times(study, methods), args.output, "epoch_times")
 

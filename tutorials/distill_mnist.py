@@ -4,8 +4,8 @@ from pathlib import Path
 
 import keras
 import matplotlib.pyplot as plt
-import numpy as np
-from support import common, digits
+from scipy.special import softmax
+from support import calibration, common, digits
 
 from keras_cc import CCHead, DistillationTrainer
 
@@ -46,22 +46,28 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     student.save(args.output / "student.keras")
     print(f"\nSaved {args.output / 'student.keras'}")
-    teacher_accuracy, student_accuracy = (
-        np.mean(model.predict(data.x_test, batch_size=1000, verbose=0).argmax(1) == data.y_test)
-        for model in (teacher, student)
-    )
+    predicted = {
+        "Teacher": softmax(teacher.predict(data.x_test, batch_size=1000, verbose=0), -1),
+        "Student": student.predict(data.x_test, batch_size=1000, verbose=0),
+    }
+    scores = {name: calibration.scores(values, data.y_test) for name, values in predicted.items()}
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
     for prefix, label in ("", "student, training set"), ("val_", "student, test set"):
         left.plot(range(1, epochs + 1), history[prefix + "distillation_loss"], label=label)
         right.plot(range(1, epochs + 1), history[prefix + "accuracy"], label=label)
-    right.axhline(teacher_accuracy, color="gray", linestyle="--", label="teacher, test set")
+    right.axhline(
+        scores["Teacher"]["accuracy"] / 100, color="gray", linestyle="--", label="teacher, test set"
+    )
     left.set(xlabel="epoch", ylabel="negative log likelihood")
     right.set(xlabel="epoch", ylabel="accuracy")
     right.legend()
     common.save_figure(figure, args.output, "training")
-    print(f"Teacher test accuracy: {teacher_accuracy:.2%}")
-    print(f"Student test accuracy: {student_accuracy:.2%}")
+    for name, score in scores.items():
+        print(
+            f"{name} test accuracy: {score['accuracy']:.2f}%, log loss {score['log loss']:.3f}, "
+            f"calibration error {score['calibration error']:.3f}"
+        )
 
 
 if __name__ == "__main__":

@@ -9,18 +9,19 @@ import keras
 import numpy as np
 from scipy.special import softmax
 
-from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer
-from support import digits
+from keras_cc import CCHead, CCLoss, DistillationTrainer, SoftmaxCCLoss
+from support import calibration, digits
 from support.baselines import dirichlet_loss
 
 HARD, SOFT, HINTON = "hard labels", "soft cross-entropy", "Hinton's recipe"
 DIRICHLET, LINEAR, DEFAULT, SMOOTHED = "Dirichlet", "CC, linear head", "CC", "CC, smoothed"
+SOFTMAX_CC = "SoftmaxCCLoss"
 
 
 class Method(NamedTuple):
     head: Callable[[], Any]
     loss: Callable[[float], Any]  # of the temperature
-    to_probabilities: Callable[[float], Any]
+    to_probabilities: Callable[[float], Any] = lambda _: None  # None is the trainer's default
 
 
 def cross_entropy(_: float) -> Any:
@@ -35,18 +36,23 @@ def hinton(temperature: float) -> Any:
 
 
 dense = functools.partial(keras.layers.Dense, 10)
+
+
+def cooled_softmax(temperature: float) -> Any:
+    return lambda logits: keras.ops.softmax(logits / temperature)
+
+
 METHODS = {
-    HARD: Method(dense, cross_entropy, lambda _: "softmax"),
-    SOFT: Method(dense, cross_entropy, lambda _: "softmax"),
-    HINTON: Method(dense, hinton, lambda t: lambda logits: keras.ops.softmax(logits / t)),
+    HARD: Method(dense, cross_entropy),
+    SOFT: Method(dense, cross_entropy),
+    HINTON: Method(dense, hinton, cooled_softmax),
     DIRICHLET: Method(dense, lambda _: dirichlet_loss, lambda _: "softmax"),
-    LINEAR: Method(lambda: CCHead(10, True, "linear"), lambda _: CCLoss(), lambda _: CCMean()),
-    DEFAULT: Method(lambda: CCHead(10), lambda _: CCLoss(), lambda _: CCMean()),
+    LINEAR: Method(lambda: CCHead(10, True, "linear"), lambda _: CCLoss()),
+    DEFAULT: Method(lambda: CCHead(10), lambda _: None),
     SMOOTHED: Method(
-        lambda: CCHead(10, floor=0.03, gain=3.0),
-        lambda _: CCLoss(label_smoothing=0.2),
-        lambda _: CCMean(label_smoothing=0.2),
+        lambda: CCHead(10, floor=0.03, gain=3.0), lambda _: CCLoss(label_smoothing=0.2)
     ),
+    SOFTMAX_CC: Method(dense, lambda t: SoftmaxCCLoss(temperature=t), cooled_softmax),
 }
 
 
@@ -83,10 +89,48 @@ def make_trainer(run: Run, teacher: keras.Model, size: int, **options: Any) -> D
     return trainer
 
 
+def fit_in_one_loop(trainer: DistillationTrainer, x: np.ndarray, y: Any, run: Run) -> None:
+    """`fit` on JAX with all the steps in one compiled loop, which saves most of a small run's time.
+
+    Each epoch leaves out the few rows that do not fill a batch.
+    """
+    import jax
+
+    trainer.compute_loss(
+        x[:1], jax.tree.map(lambda v: v[:1], y), trainer.student(x[:1])
+    )  # Builds it.
+    trainer.optimizer.build(trainer.trainable_variables)
+    rng, used = np.random.default_rng(run.seed), len(x) - len(x) % min(run.batch_size, len(x))
+    order = np.stack([rng.permutation(len(x))[:used] for _ in range(run.epochs)])
+    groups = (
+        trainer.trainable_variables,
+        trainer.non_trainable_variables,
+        trainer.optimizer.variables,
+    )
+    start = tuple(
+        [variable.value for variable in group] for group in (*groups, trainer.metrics_variables)
+    )
+
+    @jax.jit
+    def train(state: Any, data: Any, batches: Any) -> Any:
+        def step(state: Any, rows: Any) -> Any:
+            return trainer.train_step(state, jax.tree.map(lambda v: v[rows], data))[1], None
+
+        return jax.lax.scan(step, state, batches)[0][0]
+
+    weights = train(start, (x, y), order.reshape(-1, min(run.batch_size, len(x))))
+    for variable, value in zip(trainer.trainable_variables, weights, strict=True):
+        variable.assign(value)
+
+
 def score(run: Run, teacher: keras.Model, train: Part, held_out: Part) -> dict[str, float]:
-    """Accuracy, and RMSE against the teacher at the run's temperature and at 1."""
+    """The scores at temperature 1, and the RMSE against the teacher there and at the run's."""
     trainer = make_trainer(run, teacher, len(train.x), steps_per_execution=1000)
-    trainer.fit(train.x, train.targets(run.temperature), run.batch_size, run.epochs, verbose=0)
+    targets = train.targets(run.temperature)
+    if keras.backend.backend() == "jax":
+        fit_in_one_loop(trainer, train.x, targets, run)
+    else:
+        trainer.fit(train.x, targets, run.batch_size, run.epochs, verbose=0)
     student = trainer.export_student(METHODS[run.method].to_probabilities(run.temperature))
     predicted = keras.ops.convert_to_numpy(student(held_out.x)).astype(float)
     sharpened = predicted**run.temperature / (predicted**run.temperature).sum(1, keepdims=True)
@@ -96,9 +140,9 @@ def score(run: Run, teacher: keras.Model, train: Part, held_out: Part) -> dict[s
         return float(np.sqrt(np.mean(errors**2)))
 
     # A run that diverged scores NaN, and stays in the tables as NaN.
-    accuracy = 100 * np.mean(predicted.argmax(1) == held_out.labels)
     return {
-        "accuracy": float(accuracy if np.isfinite(predicted).all() else np.nan),
+        **calibration.scores(sharpened, held_out.labels),
+        "top probability": float(sharpened.max()),
         "rmse": rmse(predicted, run.temperature),
         "rmse at T=1": rmse(sharpened, 1.0),
     }

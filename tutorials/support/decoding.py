@@ -1,0 +1,27 @@
+"""Text files, in the encodings that editors and spreadsheets save."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+
+def read_text(path: Path) -> str:
+    """The text, with plain newlines. Without a mark it is UTF-8, or else Windows-1252."""
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            f"{path} is a workbook or an archive. Save or unpack it as plain text or CSV."
+        )
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16")
+    elif b"\0" in data:
+        raise ValueError(f"{path} is not text, or is UTF-16 without a mark. Save it as UTF-8.")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)
