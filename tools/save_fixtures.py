@@ -1,6 +1,6 @@
 """Saves a small model of each public class, with its outputs, for the compatibility tests.
 
-    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.1.0-jax
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.2.0-jax
 
 Add a folder when a release changes what is saved, and never rewrite an old one.
 """
@@ -32,14 +32,28 @@ def models() -> dict[str, keras.Model]:
         network(keras.layers.Dense(3)), network(CCHead(3)), 2.0, 0.25
     )
     trainer.compile("adam", keras_cc.cc_loss)
-    for model in regression, trainer:
+    tilted = network(keras_cc.TiltedDirichletHead(3, "mean", activity_regularizer="l1"))
+    tilted.compile(
+        "adam", keras_cc.TiltedDirichletLoss(0.01), metrics=[metrics.MeanAbsoluteError()]
+    )
+    teachers = [network(keras.layers.Dense(3)) for _ in range(2)]
+    softmax = keras_cc.DistillationTrainer(teachers, network(keras.layers.Dense(3)), 2.0)
+    error = metrics.MeanAbsoluteError(outputs="softmax_logits")
+    softmax.compile("adam", keras_cc.SoftmaxCCLoss(temperature=2.0), 0.5, ["accuracy", error])
+    smoothed = keras_cc.DistillationTrainer(None, network(keras.layers.Dense(3)), ignore_class=-100)
+    smoothed.compile("adam", keras.losses.CategoricalCrossentropy(True, label_smoothing=0.1))
+    for model in regression, trainer, tilted, softmax:
         model.fit(X, SHARES, verbose=0)
     inputs = keras.Input((4,))
     found = {
         "regression": regression,
         "trainer": trainer,
+        "tilted": tilted,
+        "tilted_mean": network(tilted, keras_cc.TiltedDirichletMean()),
+        "softmax_trainer": softmax,
+        "unsmoothed_student": smoothed.export_student(),
         "student": trainer.export_student(CCMean(label_smoothing=0.1)),
-        "operation": keras.Model(inputs, keras_cc.ops.mean(CCHead(3, link="linear")(inputs))),
+        "operation": keras.Model(inputs, keras_cc.ops.mean(CCHead(3, link="linear")(inputs), 2.0)),
     }
     if keras.backend.backend() == "tensorflow":
         found["sample"] = network(CCHead(3), keras_cc.CCSample(0.5, [1, 0, -1], True, seed=1))
@@ -55,7 +69,7 @@ def main(folder: Path) -> None:
         record["outputs"][name] = model.predict(X, verbose=0).tolist()
         if model.compiled:
             record["logs"][name] = model.evaluate(X, SHARES, verbose=0, return_dict=True)
-    loss = keras_cc.CCDistillation(2.0)
+    loss = keras_cc.CCDistillation(2.0, loss=keras_cc.SoftmaxCCLoss())
     record["distillation"] = keras.saving.serialize_keras_object(loss)
     record["distillation_value"] = float(loss.compute_loss(X, X))
     if keras.backend.backend() == "tensorflow":

@@ -28,7 +28,7 @@ class SoftmaxLink:
 
     def smoothing_for(self, count: Tensor) -> Tensor:
         """The smoothing for `count` present classes. Saved models depend on the default."""
-        return count / (count + 15) if self.smoothing is None else self.smoothing
+        return 1 / (1 + (30 / count) ** 0.8) if self.smoothing is None else self.smoothing
 
     def logits(self, outputs: Tensor) -> Tensor:
         """The CC's `[rows, K]` logits, by plain operations that can be differentiated."""

@@ -101,5 +101,6 @@ def _two_pole_root(point: Tensor, excess: Tensor, sigma: Tensor, size: Tensor) -
     span = rest / squares
     count, gap = rest * span, ops.maximum(span - point, 0.0)
     slope = 1 + count - gap
-    root = ops.sqrt(slope * slope + 4 * gap)
-    return ops.maximum(ops.where(slope > 0, (slope + root) / 2, 2 * gap / (root - slope)), 1.0)
+    # Neither branch may be NaN, because ONNX's converter turns a choice into a product.
+    root = ops.sqrt(slope * slope + 4 * gap) + ops.abs(slope)
+    return ops.maximum(ops.where(slope > 0, root / 2, 2 * gap / root), 1.0)

@@ -14,6 +14,10 @@ from keras_cc._checks import as_tensor
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, kind_of_tensor, zero_rows
 from keras_cc._outputs import LOGITS, compiled_loss, kind_from_graph, meaning_of, single
 
+NOT_PROBABILITIES = (
+    "The teacher's outputs contain a negative or NaN value, so they are not probabilities. If "
+    "they are logits, pass teacher_from_logits=True."
+)
 _READINGS = {
     SHARES: "The teacher ends in a softmax or a sigmoid, or gives probabilities in another way",
     ETA: "The teacher emits the CC's logits, whose mean is its prediction",
@@ -74,11 +78,7 @@ def soften(
         other = ops.zeros_like(values) if kind == LOGITS else 1 - values
         values = ops.concatenate([other, values], axis)
     if kind != LOGITS:
-        _backend.require(
-            zero_rows(values, weights, axis) >= 0,
-            "The teacher's outputs contain a negative or NaN value, so they are not "
-            "probabilities. If they are logits, pass teacher_from_logits=True.",
-        )
+        _backend.require(zero_rows(values, weights, axis) >= 0, NOT_PROBABILITIES)
         values = _family.log_of_probs(values)
     return ops.stop_gradient(ops.softmax(values / temperature, axis))
 
@@ -89,7 +89,7 @@ class SoftTargets(keras.Model):
     def __init__(
         self,
         teachers: Sequence[keras.Model],
-        function: Callable[[Any], Tensor],
+        function: Callable[..., Tensor],
         top_k: int | None,
         axis: int,
     ) -> None:
@@ -97,7 +97,7 @@ class SoftTargets(keras.Model):
         self.teachers, self.function, self.top_k, self.axis = list(teachers), function, top_k, axis
 
     def call(self, inputs: Any) -> Any:
-        soft = self.function(inputs)
+        soft = self.function(inputs, ops.zeros(()))  # The caller checks, as it can everywhere.
         if self.top_k is None:
             return soft
         if self.top_k > (soft.shape[self.axis] or math.inf):

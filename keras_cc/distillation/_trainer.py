@@ -158,7 +158,10 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         model = _teachers.SoftTargets(
             self._teachers, self._teach, top_k and int(top_k), self._meaning.axis
         )
-        return model.predict(x, **predict_arguments)
+        targets = model.predict(x, **predict_arguments)
+        if SHARES in self._readings and np.isnan(targets[_data.SOFT] if top_k else targets).any():
+            raise ValueError(_teachers.NOT_PROBABILITIES)
+        return targets
 
     def export_student(self, activation: Any = None) -> keras.Model:
         """A model without the teacher that predicts probabilities, with any smoothing undone.

@@ -50,6 +50,8 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
     def interval(self, level: Any, name: str = "interval") -> tuple[Tensor, Tensor]:
         """The central interval of each share, as two `[..., K]` tensors.
 
+        It has the limit on size that `marginal_cdf` has.
+
         Args:
             level: The probability inside, such as 0.9. It broadcasts with `[..., K]`.
             name: The name of the operation.
@@ -69,7 +71,8 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
         """`P(x[index] <= value)`, where `value` broadcasts with the batch shape.
 
         Without `index`, this is for every class along a last axis, and `value`
-        broadcasts with `[..., K]`. That takes K times the time and memory.
+        broadcasts with `[..., K]`. That takes K times the time and memory, and is limited to
+        2**27 entries of rows x K x K for the CC, and 2**23 for the tilted Dirichlet.
         """
         with self._name_and_control_scope(name):
             value = as_tensor(value, "float64")

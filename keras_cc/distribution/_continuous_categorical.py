@@ -45,7 +45,8 @@ class ContinuousCategorical(SimplexDistribution):
             K <= 2048, and has no derivative of its own. `"proposal"` is the paper's
             estimator, which is **biased**: at three zero logits it gives 1/12 for
             the derivative of a mean whose true value is 1/18. Its samples keep that
-            gradient, but the distribution then declares itself not reparameterized.
+            gradient, but the distribution then declares itself not reparameterized. TFP's ASVI
+            takes only the default `sampler` and `gradient`.
         validate_args: Whether to check parameters and samples, at some cost.
         allow_nan_stats: If False, an undefined statistic raises instead of being NaN.
         name: The name of the distribution.

@@ -45,7 +45,7 @@ class TiltedDirichlet(SimplexDistribution):
     >>> dist = keras_cc.TiltedDirichlet.from_mean([0.7, 0.2, 0.1], concentration=20.0)
     >>> low, high = dist.interval(0.9)
     >>> round(float(low[1]), 2), round(float(high[1]), 2)
-    (0.14, 0.27)
+    (0.13, 0.28)
 
     At a concentration of 1 it is the `ContinuousCategorical`, and at equal logits the Dirichlet.
     It has a KL divergence to and from both. Its samples are exact, and have no gradient. One that

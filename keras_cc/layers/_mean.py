@@ -75,8 +75,9 @@ class CCMean(SharesLayer):
         label_smoothing: The value that the loss was trained with, to undo it. That much
             of the uniform shares is taken off the mean, and what stays positive is
             rescaled to sum to 1.
-        portable: Whether TensorFlow graphs hold plain operations instead of a compiled
-            kernel. It is slower, but an export then runs on servers that lack XLA.
+        portable: Whether TensorFlow graphs hold plain operations, which every export can run,
+            or a compiled kernel, which is several times faster. By default they hold the kernel
+            only in training.
         axis: The class axis.
         **kwargs: Arguments of `keras.Layer`. Half precision is never used.
     """
@@ -85,7 +86,7 @@ class CCMean(SharesLayer):
         self,
         from_logits: bool = True,
         label_smoothing: float = 0.0,
-        portable: bool = False,
+        portable: bool | None = None,
         axis: int = -1,
         **kwargs: Any,
     ) -> None:
@@ -94,15 +95,24 @@ class CCMean(SharesLayer):
         self.from_logits, self.label_smoothing = from_logits, label_smoothing
         self.portable, self.axis = portable, axis
 
-    def call(self, inputs: Tensor) -> Tensor:
-        values = self.read(inputs)
+    def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
+        values, portable = (
+            self.read(inputs),
+            not training if self.portable is None else self.portable,
+        )
         kind = ETA if self.from_logits else LAMBDA
-        shares = predicted_shares(values, kind, self.label_smoothing, self.portable)
+        shares = predicted_shares(values, kind, self.label_smoothing, portable)
         return self.write(shares, **{"logits" if self.from_logits else "probs": values})
 
     def get_config(self) -> dict[str, Any]:
         names = "from_logits", "label_smoothing", "portable", "axis"
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        if "axis" not in config:  # In format 0.1.0, False was the default.
+            config = {**config, "portable": config.get("portable") or None}
+        return super().from_config(config)
 
 
 @keras.saving.register_keras_serializable("keras_cc")

@@ -41,7 +41,8 @@ class SoftmaxCCLoss(SharesLoss):
 
     Args:
         smoothing: In [0, 1): the fraction that moves to the uniform shares on the present
-            classes. The default grows with their number; see `smoothing_for`. With 0 this is
+            classes. For K of them the default is `1 / (1 + (30 / K)^0.8)`.
+            With 0 this is
             the plain likelihood, which has no optimum for a class that is always zero.
         axis: The class axis.
         temperature: Divides the outputs, as in Hinton's recipe. Give it the teacher's
@@ -72,7 +73,7 @@ class SoftmaxCCLoss(SharesLoss):
         """The smoothing of a row with this many present classes.
 
         >>> round(keras_cc.SoftmaxCCLoss().smoothing_for(10), 2)
-        0.4
+        0.29
         """
         return float(self._link.smoothing_for(num_classes))
 

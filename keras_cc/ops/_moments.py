@@ -10,7 +10,7 @@ from keras_cc.ops._symbolic import symbolic
 
 @symbolic(lambda shape: shape[:-1])
 def log_normalizer(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """log Z, where Z is the integral of `exp(logits . x)` over the simplex.
+    """log Z, where Z is the integral of `exp(logits . x)` over the simplex: the paper's -log C.
 
     >>> round(float(keras_cc.ops.log_normalizer([0.0, 0.0, 0.0])), 4)  # log(1/2)
     -0.6931

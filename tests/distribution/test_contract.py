@@ -4,13 +4,38 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from keras_cc import ContinuousCategorical
+from keras_cc import ContinuousCategorical, TiltedDirichlet
 from tests import oracle
 
 tfd = tfp.distributions
 LOGITS = np.random.default_rng(0).normal(size=(2, 4, 3)).astype("float32") * 3
 X = np.float32([0.2, 0.0, 0.8])
 SEED = (5, 6)
+each_family = pytest.mark.parametrize(
+    "family",
+    [ContinuousCategorical, lambda logits, **k: TiltedDirichlet(logits, [1.0, 1.0, 1.0], **k)],
+    ids=["cc", "tilted"],
+)
+
+
+@pytest.mark.parametrize("alpha", [2.0, [1.0, 2.0, 3.0], [[[0.5]], [[3.0]]], tf.Variable(2.0)])
+def test_a_concentration_broadcasts_in_slices_and_copies(alpha):
+    dist, point = TiltedDirichlet(LOGITS, alpha, resolution=0.01), X
+    assert (dist.batch_shape, dist.event_shape) == ([2, 4], [3])
+    assert_array_equal(dist.batch_shape_tensor(), [2, 4])
+    assert_allclose(dist[1, ::2].log_prob(point), dist.log_prob(point)[1, ::2], rtol=1e-6)
+    assert_allclose(
+        tf.function(lambda d: d.copy().log_prob(point))(dist), dist.log_prob(point), 1e-6
+    )
+    assert tfd.BatchBroadcast(dist, [6, 2, 4]).sample(5, seed=SEED).shape == (5, 6, 2, 4, 3)
+
+
+def test_a_tilted_dirichlet_keeps_its_variables_live():
+    mean, alpha = tf.Variable([0.5, 0.2, 0.3]), tf.Variable([1.0, 1.0, 1.0])
+    dist = TiltedDirichlet.from_mean(mean, alpha)
+    mean.assign([0.1, 0.3, 0.6]), alpha.assign([1.0, 3.0, 6.0])
+    assert len(dist.trainable_variables) == 2
+    assert_allclose(dist.variance(), tfd.Dirichlet(alpha).variance(), rtol=1e-4)
 
 
 @pytest.mark.core
@@ -28,13 +53,12 @@ def test_shapes_slices_and_copies():
     assert tfd.BatchBroadcast(dist, [6, 2, 4]).sample(seed=SEED).shape == (6, 2, 4, 3)
 
 
-def test_parameter_properties_make_a_trainable_distribution():
-    properties = ContinuousCategorical.parameter_properties()
-    assert [properties[name].event_ndims for name in ("logits", "probs")] == [1, 1]
-    dist = tfp.experimental.util.make_trainable(
-        ContinuousCategorical, batch_and_event_shape=[2, 3], seed=SEED
-    )
-    assert (dist.batch_shape, dist.event_shape, len(dist.trainable_variables)) == ([2], [3], 1)
+@pytest.mark.parametrize(("cls", "count"), [(ContinuousCategorical, 1), (TiltedDirichlet, 2)])
+def test_parameter_properties_make_a_trainable_distribution(cls, count):
+    assert [each.event_ndims for each in cls.parameter_properties().values()] == [1, 1]
+    dist = tfp.experimental.util.make_trainable(cls, batch_and_event_shape=[2, 3], seed=SEED)
+    assert (dist.batch_shape, dist.event_shape, len(dist.trainable_variables)) == ([2], [3], count)
+    assert np.isfinite(dist.mean()).all()
 
 
 def test_composite_tensor():
@@ -64,10 +88,11 @@ def test_variables_are_read_afresh(make, before, after, logits):
     assert tape.gradient(mean, dist.trainable_variables)[0][0] > 0
 
 
+@each_family
 @pytest.mark.parametrize("shape", [None, [None, None, None]])
-def test_unknown_shapes(shape):
+def test_unknown_shapes(family, shape):
     def everything(logits):
-        dist = ContinuousCategorical(logits, validate_args=True)
+        dist = family(logits, validate_args=True)
         other = ContinuousCategorical(tf.zeros(3))
         return [
             dist.batch_shape_tensor(),
@@ -110,8 +135,9 @@ def test_validation():
             call()
 
 
-def test_independent_and_mixture():
-    dist = ContinuousCategorical(LOGITS)
+@each_family
+def test_independent_and_mixture(family):
+    dist = family(LOGITS)
     independent = tfd.Independent(dist, 1)
     assert_allclose(independent.log_prob(np.tile(X, (4, 1))), dist.log_prob(X).numpy().sum(1), 1e-6)
     assert_array_equal(tfd.kl_divergence(independent, independent), [0, 0])
@@ -165,3 +191,55 @@ def test_variational_inference():
         target.log_prob, surrogate, optimizer, 300, sample_size=128, seed=SEED
     )
     assert surrogate.kl_divergence(target) < 0.005
+
+
+def test_intervals_and_levels_for_a_batch():
+    dist = ContinuousCategorical(LOGITS[:, 0])
+    low, high = dist.interval(0.9)
+    tails = [
+        [
+            [oracle.survival(row, j, end[j]) for j in range(3)]
+            for row, end in zip(LOGITS[:, 0], ends.numpy(), strict=True)
+        ]
+        for ends in (low, high)
+    ]
+    assert_allclose(tails, np.broadcast_to([[[0.95]], [[0.05]]], (2, 2, 3)), atol=1e-5)
+    assert_allclose(
+        dist.marginal_quantile([[0.05], [0.95]], index=0), [low[:, 0], high[:, 0]], 1e-5
+    )
+    for call in (
+        lambda: dist.marginal_quantile([0.05, 0.95], index=0),
+        lambda: dist.marginal_quantile(np.array([0.05, 0.5, 0.95]), index=0),
+        lambda: dist.marginal_quantile([0.05, 0.95]),
+    ):
+        with pytest.raises(ValueError, match="leading axis"):
+            call()
+    with pytest.raises(ValueError, match=r"pass 0\.9"):
+        dist.interval(90)
+
+
+def test_the_fit_gives_each_row_the_same_weight():
+    fit = ContinuousCategorical.experimental_fit(np.float32([[8, 2, 0], [100, 0, 900], [0, 0, 0]]))
+    assert_allclose(fit.mean(), [0.45, 0.1, 0.45], rtol=1e-5)
+    with pytest.raises(ValueError, match="non-negative"):
+        ContinuousCategorical.experimental_fit(np.float32([[8, 2, -1], [1, 1, 9]]))
+
+
+def test_a_biased_gradient_is_not_offered_as_a_reparameterization():
+    assert (
+        ContinuousCategorical(X, gradient="proposal").reparameterization_type
+        == tfd.NOT_REPARAMETERIZED
+    )
+
+
+@pytest.mark.parametrize("share", [1e-20, 1e-30])
+def test_a_tiny_share_keeps_its_gradient_and_its_spread(share):
+    mean = tf.constant([0.6, 0.4, share])
+    with tf.GradientTape() as tape:
+        tape.watch(mean)
+        dist = ContinuousCategorical.from_mean(mean)
+        value = dist.log_prob([0.5, 0.5, 0.0])
+    # Such a share is exponential, with the density 1 / mean at 0.
+    assert_allclose(
+        [tape.gradient(value, mean)[2], dist.stddev()[2]], [-1 / share, share], rtol=1e-4
+    )

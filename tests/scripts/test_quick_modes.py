@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 import topics
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
-from support import digits
+from support import calibration, digits
 from support.baselines import ABSENT, dirichlet_loss
 
 from tests.scripts.test_uk_results import save
@@ -26,9 +26,27 @@ def test_compress_mnist(run, tmp_path):
     data = digits.bundled()._asdict()
     np.savez(tmp_path / "d.npz", **{k: v * (255 if "x_" in k else 1) for k, v in data.items()})
     output = run("compress_mnist", "--data", tmp_path / "d.npz")
-    for name, rows in ("defaults", 3), ("tuned", 2), ("authors_rates", 5):
+    for name, rows in ("defaults", 4), ("rates", 2), ("tuned", 2), ("authors_rates", 5):
         table = pd.read_csv(output / f"{name}.csv", header=[0, 1], index_col=[0, 1, 2])
         assert table["accuracy", "mean"].between(0, 100).sum() == rows
+
+
+def test_language_model(run, tmp_path):
+    words = ["one", "two", "three", "four", "five", "six", "seven"]
+    lines = [" ".join((words * 9)[n % 7 : 20 + n % 31]) for n in range(60)]
+    (tmp_path / "text.txt").write_text("\n".join(lines), "utf-16")
+    table = pd.read_csv(
+        run("language_model", "--text", tmp_path / "text.txt") / "perplexity.csv", index_col=0
+    )
+    assert table.shape == (2, 2)
+    assert_allclose(table["live"], table["top 64"], rtol=1e-3)  # The top 64 are all nine words.
+    assert (table < 9).all(axis=None)
+
+
+def test_the_calibration_error():
+    probabilities, labels = np.array([[0.9, 0.1]] * 4 + [[0.4, 0.6]]), np.array([0, 0, 0, 1, 1])
+    expected = [80, -np.log(0.9**3 * 0.1 * 0.6) / 5, 0.8 * 0.15 + 0.2 * 0.4]
+    assert_allclose([*calibration.scores(probabilities, labels).values()], expected)
 
 
 def test_election(run, election_csv, tmp_path):

@@ -23,6 +23,8 @@ def save(rows, path, encoding="utf-8", delimiter=",", number=str, above=""):
         {"encoding": "utf-8-sig", "number": "{:,}".format},
         {"encoding": "cp1252", "delimiter": ";", "number": lambda n: f"{n:,}".replace(",", ".")},
         {"encoding": "utf-16", "delimiter": "\t", "number": "{:.1f}".format},
+        {"number": "{:.4E}".format},
+        {"delimiter": ";", "number": lambda n: f"{n:.4E}".replace(".", ",")},
         {"delimiter": ";", "above": "sep=;\r\nResults\r\n\r\n"},
     ],
 )
@@ -41,6 +43,7 @@ def test_files_as_spreadsheets_save_them(election_csv, tmp_path, style, snake_ca
         (2, "France", "line 4: country_name"),
         (4, "50,75", "line 4: electorate is '50,75'"),
         (5, 12, "line 4: valid_votes"),
+        (4, "5.07505E+04", "line 4: electorate"),
         (6, "", "line 4: con"),
         (7, "-3", "line 4: lab"),
     ],

@@ -12,8 +12,11 @@ import pytest
 import keras_cc
 from tests.helpers import ROOT
 
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
-EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
+EXAMPLES = {
+    str(page.relative_to(ROOT)): re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    for page in PAGES
+}
 
 
 def test_docstrings():
@@ -40,6 +43,6 @@ def test_links_and_the_reference_are_complete():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    reference = (ROOT / "docs/api.md").read_text()
-    for name in *keras_cc.__all__, *keras_cc.ops.__all__, *keras_cc.metrics.__all__:
-        assert name in reference
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    for name in *keras_cc.__all__, *keras_cc._LAZY, *keras_cc.metrics.__all__:
+        assert re.search(rf"^::: keras_cc\S*\.{name}\b", reference, re.M), name

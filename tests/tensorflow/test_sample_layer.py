@@ -1,9 +1,10 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from keras_cc import CCHead, CCMean, CCSample, predict_distribution
+from keras_cc import CCHead, CCSample, predict_distribution
 from tests import oracle
 from tests.test_losses import LOGITS
 
@@ -50,10 +51,12 @@ def test_training_through_the_sample_finds_the_posterior():
     assert_allclose(found, oracle.mean(PRIOR + tilt), atol=0.01)
 
 
-@pytest.mark.parametrize("last", [keras.layers.Identity, CCMean, CCSample])
-def test_predict_distribution(last):
-    model = keras.Sequential([keras.Input((3,)), last()])
-    assert_array_equal(predict_distribution(model, LOGITS, batch_size=3).logits, LOGITS)
+def test_a_masked_row_may_hold_anything():
+    logits, layer = tf.constant([[[1, 0, -1], [np.nan] * 3]]), CCSample(1.0)
+    with tf.GradientTape() as tape:
+        tape.watch(logits)
+        total = layer(logits, mask=tf.constant([[True, False]]))[0, 0, 0] + layer.losses[0]
+    assert np.isfinite(tape.gradient(total, logits)).all()
 
 
 def test_bad_arguments():

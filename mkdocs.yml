@@ -1,0 +1,58 @@
+site_name: keras-cc
+site_description: Likelihoods for proportions, for Keras 3 and TensorFlow Probability
+use_directory_urls: false # So that the built site also opens from a folder.
+
+theme:
+  name: material
+  font: false # Nothing is fetched from a network.
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+nav:
+  - Home: index.md
+  - Guides:
+      - Regress shares: guides/regression.md
+      - Distil a classifier: guides/distillation.md
+  - Manual:
+      - FAQ: faq.md
+      - Backends and deployment: deployment.md
+      - Experiments: experiments.md
+      - The paper reproduced: paper.md
+      - Performance: performance.md
+      - Numerics: numerics.md
+  - API reference:
+      - Losses and metrics: api/losses.md
+      - Layers: api/layers.md
+      - Distillation: api/distillation.md
+      - Distributions: api/distributions.md
+      - The mathematics: api/ops.md
+
+hooks: [tools/docs_hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            extensions: ["tools/docs_hooks.py:FenceExamples"]
+            filters: ["!^_", "!^(call|build|get_config|from_config|compute_.*|.*_config)$"]
+            heading_level: 2
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true }
+
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn

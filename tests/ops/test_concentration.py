@@ -1,0 +1,125 @@
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from keras_cc import ops
+from tests import tilted_oracle as oracle
+from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
+
+TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
+LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
+ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])
+
+
+def each(function, logits=LOGITS, alpha=ALPHA):
+    return np.array([function(*row) for row in zip(logits, alpha, strict=True)])
+
+
+@pytest.fixture(scope="module")
+def whole_range():
+    logits, alpha = oracle.cases(3, 30)
+    gaps = np.float32([0, 1, 3, 6, 15, 100, 1e4])[:, None] * np.float32([0, -1, -1])
+    logits, alpha = (
+        np.vstack([logits, gaps, LOGITS]),
+        np.vstack([alpha, np.full((7, 3), 0.05, "float32"), ALPHA]),
+    )
+    return (
+        logits,
+        alpha,
+        *(each(f, logits, alpha) for f in (oracle.log_normalizer, oracle.mean, oracle.mean_log)),
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
+    logits, alpha, log_z, mean, mean_log = whole_range
+    logits, alpha, tolerance = tensor(logits, dtype), tensor(alpha, dtype), TOLERANCE[dtype]
+    assert_allclose(array(ops.log_normalizer(logits, alpha)), log_z, rtol=tolerance, atol=tolerance)
+    assert_allclose(
+        array(grad(lambda x: ops.log_normalizer(x, alpha))(logits)), mean, rtol=tolerance
+    )
+    found = array(grad(lambda x: ops.log_normalizer(logits, x))(alpha))
+    assert_allclose(found, mean_log, rtol=3 * tolerance, atol=3 * tolerance)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_second_moments_and_the_inverse(whole_range, dtype):
+    logits, alpha, _, mean, _ = whole_range
+    expected, tolerance = each(oracle.covariance, logits, alpha), 3 * TOLERANCE[dtype]
+    logits, alpha = tensor(logits, dtype), tensor(alpha, dtype)
+    assert_same_covariance(array(ops.covariance(logits, alpha)), expected, tolerance)
+    assert_allclose(
+        array(ops.variance(logits, alpha)), np.einsum("rkk->rk", expected), rtol=tolerance
+    )
+    assert_allclose(
+        array(ops.mean(ops.logits_from_mean(tensor(mean, dtype), alpha), alpha)),
+        mean,
+        rtol=tolerance,
+    )
+
+
+def test_gradients_of_the_mean_and_of_its_inverse():
+    logits, alpha, tolerance = (
+        tensor(LOGITS, WIDEST),
+        tensor(ALPHA, WIDEST),
+        100 * TOLERANCE[WIDEST],
+    )
+    found = array(grad(lambda x: ops.mean(x, alpha)[:, 0])(logits))
+    assert_allclose(found, each(oracle.covariance)[:, 0], rtol=tolerance)
+    # Cov(x_0, log x) = E[x_0] (E'[log x] - E[log x]), where E' has alpha_0 raised by 1.
+    raised = each(oracle.mean_log, alpha=ALPHA.astype(float) + np.eye(3)[0]) - each(oracle.mean_log)
+    found = array(grad(lambda x: ops.mean(logits, x)[:, 0])(alpha))
+    assert_allclose(found, each(oracle.mean)[:, :1] * raised, rtol=tolerance, atol=tolerance / 100)
+
+    def round_trip(mean, alpha):
+        return ops.mean(ops.logits_from_mean(mean, alpha), alpha)[:, 0]
+
+    mean = tensor(each(oracle.mean), WIDEST)
+    assert_allclose(array(grad(lambda x: round_trip(mean, x))(alpha)), 0, atol=tolerance)
+    found = array(grad(lambda x: round_trip(x, alpha))(mean))
+    assert_allclose(found, np.eye(3)[0] - array(mean)[:, :1], atol=tolerance)
+
+
+@pytest.mark.core
+def test_wide_rows_with_absent_classes_are_the_cc_with_repeated_logits():
+    rng = np.random.default_rng(0)
+    logits, counts = np.float32(30 * rng.normal(size=(4, 53))), rng.integers(0, 3, 53)
+    repeated, present = np.repeat(logits, counts, 1), counts > 0
+    logits[:, ~present] = -np.inf
+    assert_allclose(
+        array(ops.log_normalizer(logits, counts)), array(ops.log_normalizer(repeated)), 1e-5
+    )
+    expected = np.add.reduceat(array(ops.mean(repeated)), (np.cumsum(counts) - counts)[present], 1)
+    assert_allclose(array(ops.mean(logits, counts))[:, present], expected, rtol=2e-5)
+    gradient = array(grad(lambda x: ops.log_normalizer(logits, x))(tensor(counts)))
+    assert_array_equal(gradient[present] < 0, True)
+    assert_array_equal(gradient[~present], 0)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("alpha", [0.04, 0.0, -1.0, 10_100.0, np.inf])
+def test_an_unsupported_concentration_is_refused(alpha):
+    for function in (
+        ops.log_normalizer,
+        ops.mean,
+        ops.variance,
+        ops.covariance,
+        ops.logits_from_mean,
+    ):
+        with pytest.raises(ValueError, match=r"0\.05 to 10,000"):
+            function([0.2, 0.3, 0.5], [1.0, alpha, 1.0])
+
+
+def test_broadcasting_and_functional_models(tmp_path):
+    assert array(ops.mean(LOGITS[0], ALPHA[:, :1])).shape == (4, 3)
+    with pytest.raises(ValueError, match="must broadcast"):
+        ops.mean(LOGITS, [1.0, 2.0])
+    logits, alpha = keras.Input((3,)), keras.Input((3,))
+    outputs = [ops.mean(logits, concentration=alpha), ops.log_normalizer(logits, 2.0)]
+    assert [x.shape for x in outputs] == [(None, 3), (None,)]
+    keras.Model([logits, alpha], outputs).save(tmp_path / "model.keras")
+    found = keras.saving.load_model(tmp_path / "model.keras").predict([LOGITS, ALPHA], verbose=0)
+    assert_allclose(found[0], each(oracle.mean), rtol=1e-4)
+    assert_allclose(found[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4)

@@ -1,0 +1,106 @@
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import logistic_normal
+from support.share_tables import Columns, read_table
+
+from tests.scripts.test_uk_results import save
+
+COLUMNS = Columns(["sand", "silt", "clay"], ["depth", "site"])
+_rng = np.random.default_rng(0)
+DEPTH = _rng.uniform(900, 2000, 40).round(1)
+SHARES = np.array([_rng.dirichlet([30, 20, d / 100]) for d in DEPTH]).round(4)
+
+
+def rows(number=str, share=None):
+    lines = zip(SHARES, DEPTH, ["Môn", "Ely"] * 20, strict=True)
+    body = [[*map(share or number, y.tolist()), number(float(d)), site] for y, d, site in lines]
+    return [["Sand", " silt", "clay", "depth", "site"], *body]
+
+
+def continental(value):
+    return f"{value:,}".translate(str.maketrans(",.", ".,"))
+
+
+@pytest.mark.parametrize(
+    ("cells", "style"),
+    [
+        (rows(), {}),
+        (rows("{:,}".format), {"encoding": "utf-8-sig", "above": "Soil, by depth\r\n\r\n"}),
+        (rows(continental), {"encoding": "cp1252", "delimiter": ";", "above": "sep=;\r\n"}),
+        (rows("{:.4E}".format, "{:.2%}".format), {"encoding": "utf-16", "delimiter": "\t"}),
+    ],
+)
+def test_files_as_people_save_them(cells, style, tmp_path):
+    table = read_table(save([*cells, [""] * 5], tmp_path / "t.csv", **style), COLUMNS)
+    assert_allclose(table.shares, SHARES / SHARES.sum(1, keepdims=True))
+    assert_allclose(table.x, np.column_stack([DEPTH, [1, 0] * 20]))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (["0.5", "", "0.5", "9", "Ely"], "line 42: silt is ''"),
+        (["0.5", "-0.1", "0.6", "9", "Ely"], "line 42: silt"),
+        (["50%", "30", "20%", "9", "Ely"], "a percentage"),
+        (["0", "0", "0", "9", "Ely"], "positive shares"),
+        (["1", "1", "1", "n/a", "Ely"], "line 42: depth is 'n/a'"),
+        (["1", "1", "1", "9", "Ely", "Cambs"], "more cells"),
+        (["Total", "1", "1", "9", "Ely"], "a summary"),
+    ],
+)
+def test_a_bad_line_is_named(line, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read_table(save([*rows(), line], tmp_path / "t.csv"), COLUMNS)
+
+
+def test_a_mark_that_could_be_either_is_not_guessed(tmp_path):
+    path = save(rows(lambda _: "1,250", lambda _: "7"), tmp_path / "t.csv", delimiter=";")
+    with pytest.raises(ValueError, match="--decimal"):
+        read_table(path, COLUMNS)
+    assert [read_table(path, COLUMNS, mark).x[0, 0] for mark in ".,"] == [1250, 1.25]
+
+
+def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
+    path = save([*rows(), ["", "", "", "1500", "ELY"]], tmp_path / "soil.csv")
+    output = run(
+        "regress_shares",
+        "--csv",
+        path,
+        "--shares",
+        *COLUMNS.shares,
+        "--predictors",
+        *COLUMNS.predictors,
+    )
+    scores = pd.read_csv(output / "scores.csv", index_col="model")["log likelihood"]
+    assert (scores.drop("CC") > scores["CC"] + 1).all()
+    last = pd.read_csv(output / "predictions.csv", index_col="line").loc[42]
+    truth = stats.beta(15, 50)
+    assert_allclose(
+        list(last[["clay_low", "clay_mean", "clay_high"]]),
+        [truth.ppf(0.05), truth.mean(), truth.ppf(0.95)],
+        atol=0.04,
+    )
+
+
+def test_the_logistic_normal_baseline_is_right():
+    factor, mean = np.tril(np.random.default_rng(1).normal(size=(3, 3))), np.array([0.3, -2, 1])
+    shares, present = (
+        np.array([[0.2, 0.3, 0.5], [0.4, 0, 0.6], [0.4, 0, 0.6]]),
+        np.ones((3, 3), bool),
+    )
+    present[2, 1] = False
+    found = logistic_normal.log_density(
+        *map(tf.constant, (np.tile(mean, (3, 1)), factor, shares, present)), 0.01
+    )
+    contrast = np.array([[1, 0, -1], [0, 1, -1]])
+    centre, covariance = contrast @ mean, contrast @ factor @ factor.T @ contrast.T
+    joint = stats.multivariate_normal(centre, covariance)
+    ratio, below = np.log(0.4 / 0.6), np.linspace(-30, np.log(0.01 / 0.6), 100_000)
+    chance = np.trapezoid(joint.pdf(np.column_stack([0 * below + ratio, below])), below)
+    alone = stats.norm(centre[0], covariance[0, 0] ** 0.5).pdf(ratio)
+    expected = [joint.pdf(np.log([0.4, 0.6])) / 0.03, chance / 0.24 / 0.01, alone / 0.24]
+    assert_allclose(found, np.log(expected), rtol=1e-5)

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+from keras_cc import DistillationTrainer, SoftmaxCCLoss
+
+keras_hub = pytest.importorskip("keras_hub")
+
+
+def language_model(width):
+    backbone = keras_hub.models.GPT2Backbone(53, 1, 2, width, width, 0.0, 6)
+    return keras_hub.models.GPT2CausalLM(backbone, preprocessor=None)
+
+
+def test_causal_language_models_as_teacher_and_student():
+    tokens, kept = (
+        np.random.default_rng(0).integers(53, size=(8, 7)),
+        np.arange(6) < np.arange(8)[:, None] % 4 + 3,
+    )
+    x, labels = (
+        {"token_ids": tokens[:, :-1], "padding_mask": kept},
+        np.where(kept, tokens[:, 1:], -100),
+    )
+    teacher, student = language_model(16), language_model(8)
+    trainer = DistillationTrainer(teacher, student, temperature=0.1, ignore_class=-100)
+    trainer.compile("adam", SoftmaxCCLoss())
+    expected = SoftmaxCCLoss()(softmax(10 * teacher(x).numpy(), -1)[kept], student(x).numpy()[kept])
+    losses = trainer.fit(x, labels, epochs=5, verbose=0).history["loss"]
+    assert_allclose(losses[0], expected, rtol=1e-5)
+    assert losses[-1] < losses[0]
+
+    stored = trainer.soft_targets(x, top_k=53, verbose=0)
+    live, offline = (
+        trainer.evaluate(x, y, verbose=0) for y in (labels, {**stored, "labels": labels})
+    )
+    assert_allclose(offline, live, rtol=1e-5)
+    assert_allclose(trainer.export_student()(x), softmax(student(x), -1), rtol=1e-5)

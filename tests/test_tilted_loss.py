@@ -1,0 +1,132 @@
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from keras_cc import (
+    DistillationTrainer,
+    TiltedDirichletHead,
+    TiltedDirichletLoss,
+    TiltedDirichletMean,
+    metrics,
+)
+from tests import tilted_oracle as oracle
+from tests.distillation import models
+from tests.distillation.models import X
+from tests.helpers import WIDEST, array, grad, tensor
+from tests.ops.test_concentration import ALPHA, LOGITS, each
+
+OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
+Y = np.float32([[0.2, 0.3, 0.5]] * 4)
+
+
+@pytest.mark.core
+def test_value_and_gradient():
+    assert_allclose(
+        array(LOSS(Y, OUTPUTS)), -each(lambda *p: oracle.log_density(*p, Y[0])), rtol=1e-5
+    )
+    expected = np.hstack([each(oracle.mean) - Y, each(oracle.mean_log) - np.log(Y)])
+    assert_allclose(
+        array(grad(lambda x: LOSS(Y, x))(tensor(OUTPUTS))), expected, rtol=2e-4, atol=1e-4
+    )
+
+
+def test_second_derivatives_and_the_gradient_of_the_targets():
+    first = grad(lambda x: LOSS(Y, x))
+    found = array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))
+    assert_allclose(found[:, :3], each(oracle.covariance)[:, 0], rtol=1e-3)
+    slope = -LOGITS - (ALPHA - 1) / Y
+    found = array(grad(lambda y: LOSS(y, OUTPUTS))(tensor(Y)))
+    assert_allclose(found, slope - (Y * slope).sum(1, keepdims=True), rtol=1e-4)
+    first = grad(lambda x: LOSS(Y * [0, 1, 1], x))
+    assert np.isnan(array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))).any(1).all()
+
+
+@pytest.mark.core
+def test_large_terms_cancel_in_float32():
+    rng = np.random.default_rng(0)
+    alpha, logits = np.float32(rng.uniform(500, 1000, (4, 100))), np.zeros((4, 100), "float32")
+    logits[2:, 50:] = -3000
+    y = np.float32(rng.gamma(alpha, 1 / (alpha.sum(1, keepdims=True) - logits)))
+    expected = [oracle.log_density(*row) for row in zip(logits, alpha, y, strict=True)]
+    assert_allclose(-array(LOSS(y, np.hstack([logits, alpha]))), expected, rtol=0, atol=1e-3)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", sorted({"float32", WIDEST}))
+def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
+    # From a share that is usually far above the resolution to one that is always below it.
+    alpha = np.array([[0.3, 2], [2, 5], [3, 4], [50, 2], [0.06, 1], [20, 3.0]])
+    logits = np.array([[-3, 0], [1, 0], [-3000, 0], [-45_000, 0], [-1e3, 0], [-1e5, 0.0]])
+    y, outputs = np.tile([0, 1], (6, 1)), np.hstack([logits, alpha])
+    chances = [oracle.cdf_of_first(*row, 1e-3) for row in zip(logits, alpha, strict=True)]
+    assert_allclose(
+        -array(LOSS(y, tensor(outputs, dtype))), np.log(chances) - np.log(1e-3), atol=5e-3
+    )
+    step, scale = 1e-5 if dtype == "float64" else 1e-2, np.abs(outputs) + (outputs == 0)
+    ends = [
+        [array(LOSS(y, tensor(outputs + side * step * scale * e, dtype))) for e in np.eye(4)]
+        for side in (1, -1)
+    ]
+    found = array(grad(lambda x: LOSS(y, x))(tensor(outputs, dtype))) * scale
+    tolerance = 1e-4 if dtype == "float64" else 5e-3
+    assert_allclose(found, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
+
+
+def fitted(y, x=None, rate=0.01, steps=1000, **head):
+    x = np.zeros((len(y), 1)) if x is None else x
+    model = keras.Sequential([keras.Input(x.shape[1:]), TiltedDirichletHead(3, **head)])
+    model.compile(
+        keras.optimizers.Adam(rate), TiltedDirichletLoss(), metrics=[metrics.MeanAbsoluteError()]
+    )
+    model.fit(np.tile(x, (steps, 1)), np.tile(y, (steps, 1)), len(y), shuffle=False, verbose=0)
+    return model, model.evaluate(x, y, len(y), verbose=0)
+
+
+@pytest.mark.parametrize("form", ["class", "mean", "inputs"])
+def test_default_adam_reaches_the_likelihood_of_the_truth(form):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(39, 1))
+    alpha = 40 * np.exp(x * [0.3, 0, -0.3]) * [0.6, 0.3, 0.1]
+    y = np.array([rng.dirichlet(row) for row in alpha])
+    model, (loss, error) = fitted(y, x, 0.001, concentration=form)
+    assert (
+        -loss > np.mean([stats.dirichlet.logpdf(*row) for row in zip(y, alpha, strict=True)]) - 0.05
+    )
+    assert_allclose(error, np.abs(array(TiltedDirichletMean()(model(x))) - y).mean(), rtol=1e-4)
+
+
+def test_constant_targets_with_a_zero_have_a_bounded_likelihood():
+    model, (loss, error) = fitted(np.tile([0.7, 0.3, 0.0], (39, 1)))
+    # At best the zero is certain, and the other two are a Beta at the largest concentration.
+    assert 10 < -loss < np.log(1e3) + np.log(stats.beta(2e4, 1e4).pdf(2 / 3)) + 0.1
+    assert error < 0.003
+    assert all(np.isfinite(weights).all() for weights in model.get_weights())
+
+
+@pytest.mark.core
+def test_the_trainer_knows_the_head():
+    trainer = DistillationTrainer(
+        models.teacher(), keras.Sequential([keras.Input((4,)), TiltedDirichletHead(3)])
+    )
+    trainer.compile(keras.optimizers.Adam(0.01), metrics=["accuracy", metrics.MeanAbsoluteError()])
+    trainer.fit(X, batch_size=33, epochs=30, verbose=0)
+    shares, soft = trainer.export_student().predict(X, verbose=0), models.soft(trainer.teacher)
+    logs = trainer.evaluate(X, batch_size=33, verbose=0, return_dict=True)
+    assert logs["agreement"] == pytest.approx(np.mean(shares.argmax(1) == soft.argmax(1)))
+    assert logs["mean_absolute_error"] == pytest.approx(np.abs(shares - soft).mean(), rel=1e-4)
+    assert logs["mean_absolute_error"] < 0.05
+    with pytest.raises(ValueError, match="Compile with TiltedDirichletLoss"):
+        trainer.compile("adam", "categorical_crossentropy")
+
+
+def test_bad_arguments():
+    for call, message in [
+        (lambda: TiltedDirichletLoss(0), "resolution"),
+        (lambda: TiltedDirichletHead(3, "shared"), "one of"),
+        (lambda: TiltedDirichletMean()(np.ones((1, 5), "float32")), "K logits and then"),
+        (lambda: LOSS(Y, -OUTPUTS), "end in that head"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
