@@ -1,5 +1,9 @@
 """What differs between Keras backends. Each module supplies the same functions.
 
+`ops`
+    `keras.ops`, or a quicker stand-in, for use inside a kernel.
+`constant(values, like)`
+    A NumPy array as a tensor of the dtype of `like`.
 `run(kernel, *arrays, portable=False)`
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
@@ -34,6 +38,8 @@
     A context in which these Keras variables are no trainable parameters to the backend.
 """
 
+from typing import Any
+
 import keras
 
 from keras_cc._backend.common import GradientRule as GradientRule
@@ -54,6 +60,9 @@ else:
         "variable KERAS_BACKEND to 'tensorflow', 'jax' or 'torch' before importing Keras."
     )
 
+IS_EAGER = BACKEND == "torch"  # Whether kernels run one operation at a time.
+ops: Any = _module.ops
+constant = _module.constant
 run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback

@@ -62,6 +62,10 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def constant(values: Any, like: Tensor) -> Tensor:
+    return ops.convert_to_tensor(values.astype(like.dtype), like.dtype.name)
+
+
 def length(array: Tensor, axis: int) -> Tensor:
     return array.shape[axis]
 
@@ -93,3 +97,4 @@ def dense(values: Any) -> Any:
 
 frozen = contextlib.nullcontext
 settle = keras.ops.while_loop
+ops = keras.ops

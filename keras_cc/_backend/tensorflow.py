@@ -135,6 +135,10 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def constant(values: Any, like: Tensor) -> Tensor:
+    return tf.constant(values, like.dtype)
+
+
 def length(array: Tensor, axis: int) -> Tensor:
     return tf.shape(array)[axis]
 
@@ -207,3 +211,4 @@ def dense(values: Any) -> Any:
 
 frozen = contextlib.nullcontext
 settle = keras.ops.while_loop
+ops = keras.ops

@@ -8,7 +8,15 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
+from keras_cc._backend import torch_ops
 from keras_cc._backend.common import GradientRule, Kernel, Tensor, evaluated, recorded_logits
+
+ops = torch_ops
+# Entries for a kernel at a time. Its temporaries then stay in the cache, and add little memory.
+_CHUNK = 2**19
+# glibc gives memory back to the system unless it has seen a block about this large freed. Taking
+# it again for each call would cost more than the kernel does.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 def _is_wrapped(tensor: Tensor) -> bool:
@@ -52,11 +60,27 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
 def _run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
-    if len(flat[0]) == 0:  # There is no maximum of an empty tensor.
+    if torch_ops.is_recording():
+        outputs = list(kernel(*flat))
+    elif len(flat[0]) == 0:  # There is no maximum of an empty tensor.
         outputs = [x[:0] for x in kernel(*(x.new_zeros(1, *x.shape[1:]) for x in flat))]
     else:
-        outputs = list(kernel(*flat))
+        outputs = _in_chunks(kernel, flat)
     return tuple(output.detach().reshape(batch + output.shape[1:]) for output in outputs)
+
+
+def _in_chunks(kernel: Kernel, arrays: list[Tensor]) -> list[Tensor]:
+    rows, width = arrays[0].shape
+    step = max(_CHUNK // width, 1) if arrays[0].is_cpu else max(64 * _CHUNK // width, 1)
+    first = kernel(*(array[:step] for array in arrays))
+    if step >= rows:
+        return list(first)
+    outputs = [part.new_empty(rows, *part.shape[1:]) for part in first]
+    for start in range(0, rows, step):
+        parts = kernel(*(array[start : start + step] for array in arrays)) if start else first
+        for output, part in zip(outputs, parts, strict=True):
+            output[start : start + step] = part.detach()
+    return outputs
 
 
 def _forward_mode_is_nested() -> bool:
@@ -112,9 +136,8 @@ def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor)
 
 def settle(unsettled: Callable[..., Tensor], step: Kernel, state: Any, limit: int) -> Any:
     # An export records the steps that its example takes, so it must take them all.
-    recording = torch.jit.is_tracing() or torch.compiler.is_exporting()
     for _ in range(limit):
-        if not (recording or unsettled(*state)):
+        if not (torch_ops.is_recording() or unsettled(*state)):
             break
         state = step(*state)
     return state
@@ -128,6 +151,10 @@ def require(condition: Tensor, message: str) -> None:
         return (condition.clone(),)
 
     _unwrapped(check, condition)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    return torch.from_numpy(values.copy()).to(like.device, like.dtype)
 
 
 def length(array: Tensor, axis: int) -> Tensor:

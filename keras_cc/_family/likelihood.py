@@ -3,10 +3,10 @@
 import functools
 import math
 
-from keras import ops
+import keras
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor
+from keras_cc._backend import Kernel, Tensor, ops
 from keras_cc._family.moments import covariance_product
 from keras_cc._family.shares import normalize_targets, smoothed, through_normalization
 from keras_cc._kernel import Integral, first_order
@@ -46,7 +46,7 @@ def score(rows: Integral, shares: Tensor, padding: Tensor) -> tuple[Tensor, Tens
 def target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
     """The gradient of `-shares . logits` in the targets."""
     absent = logits == -math.inf
-    top = ops.stop_gradient(ops.max(logits, -1, keepdims=True, initial=-math.inf))
+    top = ops.stop_gradient(keras.ops.max(logits, -1, keepdims=True, initial=-math.inf))
     gap = ops.where(absent, 0.0, top - logits)
     return ops.where(absent, 0.0, through_normalization(targets, gap))
 

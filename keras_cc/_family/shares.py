@@ -2,10 +2,8 @@
 
 import math
 
-from keras import ops
-
-from keras_cc._backend import Tensor
-from keras_cc._kernel import class_sum
+from keras_cc._backend import Tensor, ops
+from keras_cc._kernel import non_negative_sum
 
 
 def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
@@ -13,7 +11,7 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
 
     Padding rows stay zero. Invalid rows become NaN.
     """
-    total = class_sum(lambda x: ops.where(x < 0, math.nan, x), targets, axis=axis)
+    total = non_negative_sum(targets, axis)
     valid, padding = total < math.inf, total == 0
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
     return targets * (1 / total), padding, valid

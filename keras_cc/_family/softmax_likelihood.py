@@ -3,10 +3,8 @@
 import functools
 import math
 
-from keras import ops
-
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor
+from keras_cc._backend import Kernel, Tensor, ops
 from keras_cc._family.derivatives import differentiable, rule_of
 from keras_cc._family.likelihood import require_scorable, score
 from keras_cc._family.shares import normalize_targets, through_normalization

@@ -11,9 +11,8 @@ import dataclasses
 import math
 
 import numpy as np
-from keras import ops
 
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._family.link_table import COEFFICIENTS, EXPONENTS, shape_of
 from keras_cc._kernel import Layout, add, class_sum, contract
 

@@ -3,10 +3,8 @@
 import functools
 import math
 
-from keras import ops
-
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor
+from keras_cc._backend import Kernel, Tensor, ops
 from keras_cc._checks import UNSUPPORTED, is_supported
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log

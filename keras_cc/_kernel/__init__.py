@@ -9,7 +9,8 @@ compiler, and no formula.
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
-from keras_cc._kernel.fused import add, class_sum, contract
+from keras_cc._kernel.forms import class_sum, contract, non_negative_sum
+from keras_cc._kernel.fused import add
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
 from keras_cc._kernel.layout import Layout
@@ -32,4 +33,5 @@ __all__ = [
     "find_saddle",
     "first_order",
     "log_peak",
+    "non_negative_sum",
 ]

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from keras import ops
 
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
 from keras_cc._kernel.gamma import log_peak, log_peak_slope
 from keras_cc._kernel.integral import Rows

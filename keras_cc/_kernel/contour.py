@@ -4,17 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
-from keras import ops
 from numpy.typing import NDArray
 
-from keras_cc._backend import Tensor
-from keras_cc._kernel.fused import class_sum, contract, evaluate, fraction_sums
+from keras_cc._backend import Tensor, ops
+from keras_cc._kernel.forms import Basis, class_sum, contract
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.rules import rule_for
 from keras_cc._kernel.saddle import find_saddle
-from keras_cc._kernel.workarounds import computed_after, vectorised_cos
+from keras_cc._kernel.workarounds import vectorised_cos
 
 
 class Quadrature(Integral):
@@ -35,8 +34,7 @@ class Quadrature(Integral):
             lead = ops.minimum(lead, 1.0)
             self.counts = ops.where(self.gap == 0, alpha / lead, alpha)
         self.shift, excess, self.sigma = find_saddle(self.logits, self.top, self.axis, self.counts)
-        self.r = 1 / (self.shift + self.gap)
-        self.a = self.r / self.sigma
+        self.r = ops.reciprocal(self.shift + self.gap)
         mass = ops.ones_like(excess)
         if self.alpha is not None:
             excess -= (1 - lead) / self.shift
@@ -51,20 +49,25 @@ class Quadrature(Integral):
             )
 
         nodes, weights = self.rule.contour
+        self.basis = Basis(self.rule, self.sigma, self.shift, self.gap, self.axis)
         sums = [
             self.as_row(mass),
-            self._fraction_sums(self.alpha),
+            self.basis.sums(self.alpha),
             self.as_row(excess / self.sigma),
         ]
         sums = ops.concatenate(sums)
         # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
         # its imaginary ones, which are the real parts of the integrand over i.
-        table = np.tile(np.vstack([self.rule.tables.exponent, -nodes]), 2)
+        table = np.tile(np.vstack([self.basis.exponent, -nodes]), 2)
         logs = np.log(np.append(weights, weights / 1j))
         size = ops.exp(contract(sums, table.real) + column(logs.real, logits))
         self._terms = size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, logits))
         self._sum = ops.sum(self._terms[: len(nodes)], 0)
         self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
+
+    @property
+    def a(self) -> Tensor:
+        return self.r / self.sigma
 
     def mean_factor(self) -> Tensor:
         return self.average(self.rule.tables.pole)
@@ -86,11 +89,7 @@ class Quadrature(Integral):
         """
         terms = self._terms if terms is None else terms
         coefficients = contract(terms, parts(table.conj()).T) / self._sum
-        inverse = computed_after(self.sigma, self.integral) * (self.shift + self.gap)
-        return evaluate(self.rule, ops.expand_dims(coefficients, self.axis), inverse)
-
-    def _fraction_sums(self, vector: Tensor | None) -> Tensor:
-        return fraction_sums(self.rule, self.sigma * (self.shift + self.gap), vector, self.axis)
+        return self.basis.evaluate(coefficients, after=self.integral)
 
 
 def parts(values: NDArray[Any]) -> NDArray[Any]:

@@ -7,9 +7,8 @@ for the saddle, the nodes need no scaling, and their exponentials are constants.
 import math
 
 import numpy as np
-from keras import ops
 
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.fused import add, add_fractions

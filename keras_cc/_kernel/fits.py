@@ -20,7 +20,8 @@ class Tables(NamedTuple):
 
     exponent: NDArray[Any]  # (a w - log(1 + a w)) / a^2, in fractions
     summed_slope: NDArray[Any]  # w / (1 + a w), in fractions
-    slope: NDArray[Any]  # The same, and the rest, in polynomials
+    polynomial_exponent: NDArray[Any]  # These two again, and the rest, in polynomials
+    slope: NDArray[Any]
     pole: NDArray[Any]  # 1 / (1 + a w)
     double_pole: NDArray[Any]  # 1 / (1 + a w)^2
     slope_square: NDArray[Any]  # w^2 / (1 + a w)^2
@@ -68,9 +69,13 @@ class Rule:
         """The imaginary parts of the fractions' points."""
         return self.spacing * np.sinh((np.arange(self.num_fractions) + 0.5) * self.growth)
 
+    def variable(self, inverse: Any) -> Any:
+        """The polynomials' variable at `a = 1 / inverse`."""
+        return (2 + 2 * self.bend) / (inverse + self.bend) - 1
+
     def polynomials(self, a: NDArray[Any]) -> NDArray[Any]:
         """The polynomials at `a`, along a new last axis."""
-        t = (2 * a * (1 + self.bend) / (1 + self.bend * a) - 1)[..., None]
+        t = self.variable(1 / a)[..., None]
         functions = np.ones_like(t)
         for _ in range(self.levels):
             functions = np.concatenate([functions, functions * t], axis=-1)
@@ -98,7 +103,7 @@ class Rule:
         w = self.contour[0]
         pole = 1 / (1 + a[:, None] * w)
         log_slope = w - a[:, None] * exponent(a, w)
-        evaluated = w * pole, pole, pole**2, (w * pole) ** 2, log_slope
+        evaluated = exponent(a, w), w * pole, pole, pole**2, (w * pole) ** 2, log_slope
         return Tables(
             *(fit(self.fractions(a), values, self.ridge) for values in (exponent(a, w), w * pole)),
             *(fit(self.polynomials(a), values) for values in evaluated),

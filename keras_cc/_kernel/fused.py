@@ -7,17 +7,14 @@ is the same. Check any change with benchmarks/loss.py.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
 
-from keras import ops
-from numpy.typing import NDArray
-
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.fits import Rule
-from keras_cc._kernel.layout import column, constant
-from keras_cc._kernel.workarounds import end_loop, unrounded_product
+from keras_cc._kernel.layout import column
+from keras_cc._kernel.workarounds import computed_after, end_loop
 
 # More slices store less, but take longer to compile.
 _SLICES = 4
@@ -37,19 +34,46 @@ def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor
     return _sliced_sum(lambda *slices: add(map(term, *slices)), *arrays, axis=axis, count=count)
 
 
-def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
-    """`table.T @ values` for `[n, rows]` values."""
-    return unrounded_product(constant(table, values), values)
+def guarded_sum(
+    term: Callable[..., Tensor], guard: Callable[..., Tensor], *arrays: Tensor, axis: int
+) -> Tensor:
+    return class_sum(lambda *slices: guard(term(*slices), *slices), *arrays, axis=axis)
 
 
-def evaluate(rule: Rule, coefficients: Tensor, inverse: Tensor) -> Tensor:
-    """The polynomial with these coefficients in the rule's basis, at `a = 1 / inverse`."""
-    terms = ops.unstack(coefficients, 2**rule.levels)
-    t = (2 + 2 * rule.bend) / (inverse + rule.bend) - 1
-    while len(terms) > 2:
-        terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
-        t = 2 * t * t - 1
-    return terms[0] + terms[1] * t
+def non_negative_sum(values: Tensor, axis: int) -> Tensor:
+    return class_sum(lambda x: ops.where(x < 0, math.nan, x), values, axis=axis)
+
+
+def reciprocal_sums(
+    logits: Tensor, top: Tensor, point: Tensor, alpha: Tensor | None, axis: int
+) -> tuple[Tensor, Tensor]:
+    """The two sums share no quotient, which XLA would store."""
+    arrays, top = [logits] if alpha is None else [logits, alpha], computed_after(top, point)
+    size = logits.shape[axis] or 0
+    # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
+    centre = round(2**24 / size) / 2**24 if size else 0.0
+    total = class_sum(lambda x, w=1: w / (point + (top - x)) - centre, *arrays, axis=axis)
+    squares = class_sum(lambda x, w=1: w / ops.square(point + (top - x)), *arrays, axis=axis)
+    return total + (size * centre - 1), squares
+
+
+class Basis:
+    """Sums of fractions, and polynomials by halving: both make one loop with nothing stored."""
+
+    def __init__(self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int) -> None:
+        self.rule, self.sigma, self.shift, self.gap, self.axis = rule, sigma, shift, gap, axis
+        self.exponent, self.slope = rule.tables.exponent, rule.tables.summed_slope
+
+    def sums(self, vector: Tensor | None) -> Tensor:
+        return _fraction_sums(self.rule, self.sigma * (self.shift + self.gap), vector, self.axis)
+
+    def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
+        terms = ops.unstack(ops.expand_dims(coefficients, self.axis), 2**self.rule.levels)
+        t = self.rule.variable(computed_after(self.sigma, after) * (self.shift + self.gap))
+        while len(terms) > 2:
+            terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
+            t = 2 * t * t - 1
+        return terms[0] + terms[1] * t
 
 
 def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
@@ -59,7 +83,7 @@ def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
     return add(n / d for n, d in joined + terms[2 * len(joined) :])
 
 
-def fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
+def _fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
     # The fractions lie on the axis after the classes, so that a slice may be of any length.

@@ -6,9 +6,7 @@ differences of the backends' `lgamma`, they keep their digits at a large argumen
 
 import math
 
-from keras import ops
-
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
 from keras_cc._kernel.fused import add
 

@@ -8,11 +8,9 @@ The CC has alpha = 1. docs/numerics.md derives the formulas and defines the symb
 import abc
 import math
 
-from keras import ops
-
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of, is_supported
-from keras_cc._kernel.fused import class_sum
+from keras_cc._kernel.forms import guarded_sum
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.workarounds import end_loop
@@ -54,16 +52,17 @@ class Integral(Rows, abc.ABC):
     def shifted_log_normalizer(self, shares: Tensor | None = None) -> Tensor:
         """`log Z - max(logits)`; given the CC's shares, `log Z - shares . logits`."""
 
-        def term(logits: Tensor, share: Tensor | None = None) -> Tensor:
-            gap = self.top - logits
-            value, absent = -ops.log(self.shift + gap), 0.0
-            if share is not None:
-                value, absent = value + share * gap, ops.where(share > 0, math.inf, share)
+        def term(gap: Tensor, *share: Tensor) -> Tensor:
+            value = ops.log(self.shift + gap)
+            return value - share[0] * gap if share else value
+
+        def unless_absent(value: Tensor, gap: Tensor, *share: Tensor) -> Tensor:
+            absent = ops.where(share[0] > 0, -math.inf, share[0]) if share else 0.0
             return ops.where(gap == math.inf, absent, value)
 
         if self.alpha is None:
-            arrays = [self.logits] if shares is None else [self.logits, shares]
-            total = class_sum(term, *arrays, axis=self.axis)
+            arrays = [self.gap] if shares is None else [self.gap, shares]
+            total = -guarded_sum(term, unless_absent, *arrays, axis=self.axis)
         else:
             terms = self.alpha * (ops.log(self.alpha * self.r) - 1) - log_peak(self.alpha)
             total = self.total(end_loop(ops.where(self.gap == math.inf, 0.0, terms)))

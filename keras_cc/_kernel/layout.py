@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from keras import ops
 from numpy.typing import NDArray
 
-from keras_cc._backend import Tensor
-from keras_cc._checks import dtype_of
+from keras_cc._backend import Tensor, constant, ops
 from keras_cc._kernel.workarounds import keep_transposed, stored_once
 
 # Up to this many classes, rows go on the last axis, where they fill vector lanes.
@@ -49,12 +47,6 @@ class Layout:
     def largest(self, values: Tensor) -> Tensor:
         """The maximum over classes."""
         return ops.max(values, self.axis, keepdims=True)
-
-
-def constant(values: NDArray[Any], like: Tensor) -> Tensor:
-    """Constants in the dtype of `like`."""
-    dtype = dtype_of(like)
-    return ops.convert_to_tensor(values.astype(dtype), dtype)
 
 
 def column(values: NDArray[Any], like: Tensor) -> Tensor:

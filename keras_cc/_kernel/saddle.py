@@ -3,14 +3,11 @@
 import math
 from typing import NamedTuple
 
-from keras import ops
-
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
-from keras_cc._kernel.fused import class_sum
+from keras_cc._kernel.forms import class_sum, reciprocal_sums
 from keras_cc._kernel.rules import SADDLE_TOLERANCE
-from keras_cc._kernel.workarounds import computed_after
 
 # Most rows need one or two passes, and the slowest about log2(sum(alpha)) / 2.
 _MAX_PASSES = 24
@@ -42,13 +39,17 @@ def find_saddle(logits: Tensor, top: Tensor, axis: int, alpha: Tensor | None = N
         return ops.abs(excess) > SADDLE_TOLERANCE * sigma
 
     def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        excess, sigma = _sums(arrays, computed_after(top, point), point, axis)
+        excess, squares = reciprocal_sums(logits, top, point, alpha, axis)
+        sigma = ops.sqrt(squares)
         better = _two_pole_root(point, excess, sigma, size)
         return ops.where(unsettled(excess, sigma), better, point), excess, sigma
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     floor = top - size
-    start = class_sum(lambda x, w=1: w * ops.maximum(x - floor, 0.0), *arrays, axis=axis) / size
+    start = (
+        class_sum(lambda x, *w: math.prod(w, start=ops.maximum(x - floor, 0.0)), *arrays, axis=axis)
+        / size
+    )
     start = ops.where(start > 1, ops.minimum(start, size), 1.0)
     point, excess, sigma = _backend.settle(
         lambda _, excess, sigma: ops.any(unsettled(excess, sigma)),
@@ -78,16 +79,6 @@ def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
         (start, ops.ones_like(start)),
         _NEWTON_PASSES,
     )[0]
-
-
-def _sums(arrays: list[Tensor], top: Tensor, point: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """The excess and sigma. The two share no quotient, which XLA would store."""
-    size = int(arrays[0].shape[axis] or 0)
-    # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
-    centre = round(2**24 / size) / 2**24 if size else 0.0
-    total = class_sum(lambda x, w=1: w / (point + (top - x)) - centre, *arrays, axis=axis)
-    squares = class_sum(lambda x, w=1: w / ops.square(point + (top - x)), *arrays, axis=axis)
-    return total + (size * centre - 1), ops.sqrt(squares)
 
 
 def _two_pole_root(point: Tensor, excess: Tensor, sigma: Tensor, size: Tensor) -> Tensor:

@@ -2,11 +2,9 @@
 
 import functools
 
-from keras import ops
-
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.contour import Quadrature, parts
-from keras_cc._kernel.fused import contract
+from keras_cc._kernel.forms import contract
 from keras_cc._kernel.layout import column
 
 Complex = tuple[Tensor, Tensor]
@@ -100,6 +98,6 @@ class SecondMoments(Quadrature):
     def _summed_slope(self, vector: Tensor) -> Complex:
         """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
         constant = self.as_row(self.total(self.a * self.a * vector))
-        sums = ops.concatenate([constant, self._fraction_sums(vector)])
-        real, imag = ops.split(contract(sums, parts(self.rule.tables.summed_slope)), 2)
+        sums = ops.concatenate([constant, self.basis.sums(vector)])
+        real, imag = ops.split(contract(sums, parts(self.basis.slope)), 2)
         return real, imag

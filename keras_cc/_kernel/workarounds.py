@@ -1,13 +1,11 @@
 """Compiler workarounds. Each returns the value that it is given, or an equal one.
 
-Check any change with benchmarks/loss.py.
+An eager backend needs none of them, and skips them. Check any change with benchmarks/loss.py.
 """
 
 import math
 
-from keras import ops
-
-from keras_cc._backend import Tensor
+from keras_cc._backend import IS_EAGER, Tensor, ops
 from keras_cc._checks import dtype_of
 
 
@@ -16,7 +14,7 @@ def end_loop(values: Tensor) -> Tensor:
 
     That library runs one operation at a time, where XLA's own loop fuses them.
     """
-    return ops.where(values == math.inf, math.inf, values)
+    return values if IS_EAGER else ops.where(values == math.inf, math.inf, values)
 
 
 def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
@@ -24,12 +22,12 @@ def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
 
     It would move that work out of a loop, or ahead of another pass, and store the result.
     """
-    return values + 0 * ops.stop_gradient(earlier)
+    return values if IS_EAGER else values + 0 * ops.stop_gradient(earlier)
 
 
 def stored_once(values: Tensor) -> Tensor:
     """Prevents XLA from repeating a transposition for each use: it stores any quotient."""
-    return values / ops.where(values < 0, math.nan, ops.ones_like(values))
+    return values if IS_EAGER else values / ops.where(values < 0, math.nan, ops.ones_like(values))
 
 
 def keep_transposed(values: Tensor) -> Tensor:
@@ -37,7 +35,7 @@ def keep_transposed(values: Tensor) -> Tensor:
 
     Unlike the others, this must be applied again on the way back.
     """
-    return ops.flip(values, 0)
+    return values.contiguous() if IS_EAGER else ops.flip(values, 0)
 
 
 def vectorised_cos(angle: Tensor) -> Tensor:
@@ -46,7 +44,7 @@ def vectorised_cos(angle: Tensor) -> Tensor:
     The series is in turns, because TFLite's converter mishandles its tiny coefficients
     in radians.
     """
-    if dtype_of(angle) == "float64":
+    if IS_EAGER or dtype_of(angle) == "float64":
         return ops.cos(angle)
     turns = angle * (0.5 / math.pi)
     square = ops.square(turns - ops.round(turns))
@@ -58,6 +56,6 @@ def vectorised_cos(angle: Tensor) -> Tensor:
 
 def unrounded_product(table: Tensor, values: Tensor) -> Tensor:
     """`table.T @ values`. Prevents an accelerator from rounding the float32 factors."""
-    if dtype_of(values) == "float64":
-        return ops.matmul(ops.transpose(table), values)
+    if IS_EAGER or dtype_of(values) == "float64":
+        return ops.transpose(table) @ values
     return ops.sum(values[:, None] * table[..., None], 0)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
@@ -16,13 +15,10 @@ _SPACES = tfp.experimental.tangent_spaces
 
 
 def tangent_space(logits: Tensor) -> Any:
-    known = tf.get_static_value(logits)
-    if known is not None and not np.isneginf(known).any():
-        return _SPACES.ProbabilitySimplexSpace()
     return _FaceSpace(logits != -math.inf, _SPACES.ProbabilitySimplexSpace, tf.zeros_like(logits))
 
 
-class _FaceSpace(_SPACES.TangentSpace):  # type: ignore[name-defined]
+class _FaceSpace(_SPACES.ProbabilitySimplexSpace):  # type: ignore[name-defined]
     """A face of the simplex, with each share stretched by `exp(log_scale)`.
 
     `whole` gives the same space for the whole simplex, which TFP can transform in any way.
@@ -42,7 +38,7 @@ class _FaceSpace(_SPACES.TangentSpace):  # type: ignore[name-defined]
         )
         moved = _FaceSpace(
             self.present,
-            lambda: self.whole().transform_coordinatewise(x, f, **kwargs)[1],
+            lambda: self.whole().transform_coordinatewise(tf.identity(x), f, **kwargs)[1],
             self.log_scale + stretch,
         )
         return moved._log_volume() - self._log_volume(), moved
@@ -53,5 +49,6 @@ class _FaceSpace(_SPACES.TangentSpace):  # type: ignore[name-defined]
             "With absent classes, a density can be transformed only by bijectors that act on each "
             "share alone, such as Scale. Leave those classes out of the distribution instead.",
         )
-        correction, space = self.whole().transform_general(x, f, **kwargs)
+        # A fresh tensor keeps the bijector's cache from hiding its derivative.
+        correction, space = self.whole().transform_general(tf.identity(x), f, **kwargs)
         return where(tf.reduce_all(self.present, -1), correction, math.nan), space

@@ -1,0 +1,83 @@
+"""`keras.ops` for the kernels on PyTorch, without its conversions.
+
+Those take longer than a small operation does, and an eager kernel makes hundreds of calls.
+Each function here takes tensors of one dtype, and Python numbers where Keras's does.
+"""
+
+from typing import Any
+
+import keras
+import torch
+
+from keras_cc._backend.common import Tensor
+
+abs, exp, log, log1p, sqrt, rsqrt = (
+    torch.abs,
+    torch.exp,
+    torch.log,
+    torch.log1p,
+    torch.sqrt,
+    torch.rsqrt,
+)
+cos, square, reshape = torch.cos, torch.square, torch.reshape
+expand_dims, stop_gradient = torch.unsqueeze, torch.detach
+
+
+ones_like, zeros_like = torch.ones_like, torch.zeros_like
+
+
+def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """It makes no pass over the classes for a choice of whole rows that none takes."""
+    if isinstance(chosen, float) and torch.is_tensor(other) and other.ndim == condition.ndim == 2:
+        whole_rows = len(condition) == len(other) and condition.shape[1] == 1 < other.shape[1]
+        if not (is_recording() or condition.is_meta) and whole_rows and not condition.any():
+            return other
+    return torch.where(condition, chosen, other)
+
+
+def is_recording() -> bool:
+    """Whether an export is recording the operations, which then must not depend on values."""
+    return bool(torch.jit.is_tracing() or torch.compiler.is_exporting())
+
+
+reciprocal = torch.reciprocal
+
+
+def sum(x: Tensor, axis: int, keepdims: bool = False) -> Tensor:
+    return x.sum(axis, keepdims)
+
+
+def max(x: Tensor, axis: int, keepdims: bool = False) -> Tensor:
+    return x.amax(axis, keepdims)
+
+
+def any(x: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
+    return x.any() if axis is None else x.any(axis, keepdims)
+
+
+def maximum(x: Tensor, y: Tensor) -> Tensor:
+    return x.clamp(min=y)
+
+
+def minimum(x: Tensor, y: Tensor) -> Tensor:
+    return x.clamp(max=y)
+
+
+def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return x.clamp(low, high)
+
+
+def transpose(x: Tensor, axes: Any = None) -> Tensor:
+    return x.permute(axes or tuple(range(x.ndim))[::-1])
+
+
+def concatenate(arrays: list[Tensor], axis: int = 0) -> Tensor:
+    return torch.cat(arrays, axis)
+
+
+def unstack(x: Tensor, count: int | None = None) -> list[Tensor]:
+    return list(x.unbind())
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(keras.ops, name)

@@ -1,0 +1,38 @@
+"""The passes over the classes, in the form that suits the backend.
+
+`class_sum(term, *arrays, axis)`
+    The sum of `term(*arrays)` along `axis`, which keeps size 1.
+`guarded_sum(term, guard, *arrays, axis)`
+    The same for `guard(term(*arrays), *arrays)`, which changes only terms that are not finite.
+`non_negative_sum(values, axis)`
+    The sum, or NaN if a value is negative.
+`reciprocal_sums(logits, top, point, alpha, axis)`
+    With `r = 1 / (point + top - logits)`: `sum(alpha r) - 1` and `sum(alpha r^2)`.
+`Basis(rule, sigma, shift, gap, axis)`
+    Functions of `a = 1 / (sigma (shift + gap))`. `sums(vector)` gives, for each but the constant,
+    the sum of `a^2 * vector` times it, as `[m, rows]`. `exponent` and `slope` are the tables that
+    go with those sums. `evaluate(coefficients, after)` gives a polynomial for each class.
+"""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from keras_cc._backend import IS_EAGER, Tensor, constant
+from keras_cc._kernel.workarounds import unrounded_product
+
+if IS_EAGER:
+    from keras_cc._kernel import eager as _form
+else:
+    from keras_cc._kernel import fused as _form  # type: ignore[no-redef]
+
+Basis = _form.Basis
+class_sum = _form.class_sum
+guarded_sum = _form.guarded_sum
+non_negative_sum = _form.non_negative_sum
+reciprocal_sums = _form.reciprocal_sums
+
+
+def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
+    """`table.T @ values` for `[n, rows]` values."""
+    return unrounded_product(constant(table, values), values)
