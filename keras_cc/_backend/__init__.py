@@ -4,6 +4,8 @@
     `keras.ops`, or a quicker stand-in, for use inside a kernel.
 `constant(values, like)`
     A NumPy array as a tensor of the dtype of `like`.
+`matmul(a, b)`
+    A matrix product whose float32 factors no accelerator rounds.
 `run(kernel, *arrays, portable=False)`
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
@@ -62,6 +64,7 @@ else:
 
 IS_EAGER = BACKEND == "torch"  # Whether kernels run one operation at a time.
 ops: Any = _module.ops
+matmul = _module.matmul
 constant = _module.constant
 run = _module.run
 with_gradient = _module.with_gradient

@@ -66,6 +66,10 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return ops.convert_to_tensor(values.astype(like.dtype), like.dtype.name)
 
 
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    return jnp.matmul(a, b, precision="highest")
+
+
 def length(array: Tensor, axis: int) -> Tensor:
     return array.shape[axis]
 

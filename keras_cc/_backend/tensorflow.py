@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,8 @@ from keras_cc._backend.common import (
     recorded_logits,
     row_buckets,
 )
+
+_PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
 
 
 @functools.lru_cache(maxsize=256)
@@ -59,7 +62,11 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
     if portable and not tf.executing_eagerly():
-        return tuple(_as_batch(tf.stop_gradient(output), arrays[0]) for output in kernel(*flat))
+        token = _PORTABLE.set(True)
+        try:
+            return tuple(_as_batch(tf.stop_gradient(x), arrays[0]) for x in kernel(*flat))
+        finally:
+            _PORTABLE.reset(token)
     rows, width = flat[0].shape
     if rows is None:
         rows = tf.shape(flat[0])[0]
@@ -137,6 +144,15 @@ def require(condition: Tensor, message: str) -> None:
 
 def constant(values: Any, like: Tensor) -> Tensor:
     return tf.constant(values, like.dtype)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    on_cpu = all(device.device_type == "CPU" for device in tf.config.get_visible_devices())
+    if a.dtype == tf.float64 or (on_cpu and not _PORTABLE.get()):
+        return tf.matmul(a, b)
+    # TensorFlow has no switch for the precision of one product, so this is written as a sum.
+    # That also keeps TFLite from quantizing the table.
+    return tf.reduce_sum(b[:, None] * tf.transpose(a)[..., None], 0)
 
 
 def length(array: Tensor, axis: int) -> Tensor:

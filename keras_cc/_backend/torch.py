@@ -165,6 +165,7 @@ def num_replicas() -> int:
     return 1
 
 
+matmul = torch.matmul
 softmax_input = recorded_logits
 
 

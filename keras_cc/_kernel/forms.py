@@ -18,8 +18,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from keras_cc._backend import IS_EAGER, Tensor, constant
-from keras_cc._kernel.workarounds import unrounded_product
+from keras_cc._backend import IS_EAGER, Tensor, constant, matmul
 
 if IS_EAGER:
     from keras_cc._kernel import eager as _form
@@ -35,4 +34,4 @@ reciprocal_sums = _form.reciprocal_sums
 
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:
     """`table.T @ values` for `[n, rows]` values."""
-    return unrounded_product(constant(table, values), values)
+    return matmul(constant(table.T, values), values)

@@ -22,6 +22,7 @@ _SLICES = 4
 _FRACTION_SLICES = 16
 # A shorter slice along the last axis would leave vector lanes empty.
 _SHORTEST = 24
+_LONG_ROW = 512
 
 
 def add(terms: Iterable[Tensor]) -> Tensor:
@@ -86,17 +87,18 @@ def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
 def _fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
-    # The fractions lie on the axis after the classes, so that a slice may be of any length.
-    x = ops.expand_dims(ops.square(1 / (inverse + rule.line)), axis)
-    squares = column(rule.heights**2, x)
-    squares = squares if axis == -2 else squares[:, 0]
+    x, squares = ops.square(1 / (inverse + rule.line)), column(rule.heights**2, inverse)
+    # The last axis fills the vector lanes: rows, or many classes, or else the fractions.
+    fractions_last = axis == -1 and (inverse.shape[-1] or 0) < _LONG_ROW
+    new, summed = (-1, -2) if fractions_last else (-2, -1 if axis == -1 else -3)
+    squares = squares[:, 0] if fractions_last else squares
 
     def total(xs: list[Tensor], masses: list[Tensor] | None = None) -> Tensor:
         return add_fractions([(m, 1 + squares * x) for x, m in zip(xs, masses or xs, strict=True)])
 
-    arrays = [x] if vector is None else [x, x * ops.expand_dims(vector, axis)]
-    sums = _sliced_sum(total, *arrays, axis=axis - 1, count=_FRACTION_SLICES)
-    return sums[0] if axis == -2 else ops.transpose(sums[:, 0])
+    arrays = [ops.expand_dims(array, new) for array in ([x] if vector is None else [x, x * vector])]
+    sums = ops.squeeze(_sliced_sum(total, *arrays, axis=summed, count=_FRACTION_SLICES), summed)
+    return sums if axis == -2 else ops.transpose(sums)
 
 
 def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: int) -> Tensor:

@@ -52,10 +52,3 @@ def vectorised_cos(angle: Tensor) -> Tensor:
     for coefficient in lower:
         cos = coefficient - square * cos
     return cos
-
-
-def unrounded_product(table: Tensor, values: Tensor) -> Tensor:
-    """`table.T @ values`. Prevents an accelerator from rounding the float32 factors."""
-    if IS_EAGER or dtype_of(values) == "float64":
-        return ops.transpose(table) @ values
-    return ops.sum(values[:, None] * table[..., None], 0)
