@@ -23,8 +23,9 @@ def row_buckets(width: int | None) -> list[int]:
     """The row counts that a kernel is compiled for, in increasing order.
 
     XLA compiles once for each shape, so rows are padded to the next of these.
-    Small arrays, where padding is cheaper than a call, share one size. Above
-    that, sizes double, and from 2**17 entries they grow by a quarter at most.
+    Small arrays, where padding is cheaper than a call, share one size, which holds Keras's
+    default batch if that is cheap. Above that, sizes double,
+    and from 2**17 entries they grow by a quarter at most.
     """
     width = width or 1024
     sizes: set[int] = set()
@@ -32,6 +33,6 @@ def row_buckets(width: int | None) -> list[int]:
         size = 2**exponent
         if size * width >= 2**17:
             sizes.update(size * quarters // 4 for quarters in range(4, 8))
-        elif size * width >= 2**9:
+        elif size * width >= 2**9 and (size >= 32 or size * width >= 2**13):
             sizes.add(size)
     return sorted(sizes)

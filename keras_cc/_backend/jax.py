@@ -23,7 +23,9 @@ from keras_cc._backend.common import (
 _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
 
-def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
+def run(
+    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     rows = math.prod(batch)
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]

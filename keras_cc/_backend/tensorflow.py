@@ -28,6 +28,20 @@ def _compiled(kernel: Kernel, specs: tuple[tf.TensorSpec, ...]) -> Any:
     return tf.function(kernel, input_signature=specs, jit_compile=True, autograph=False)
 
 
+@functools.lru_cache(maxsize=256)
+def compiled_if_large(kernel: Kernel, specs: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function of `large` and the arrays. The kernel is traced once, for both ways."""
+    plain = tf.function(kernel, input_signature=specs, autograph=False)
+    compiled = _compiled(lambda *arrays: plain(*arrays), specs)
+
+    def call(large: Tensor, *arrays: Tensor) -> Any:
+        if tf.is_symbolic_tensor(large):
+            return tf.cond(large, lambda: compiled(*arrays), lambda: plain(*arrays))
+        return (compiled if large else plain)(*arrays)
+
+    return call
+
+
 def padded_rows(rows: Tensor, width: int | None) -> Tensor:
     """The compiled size for `rows`, which is an int or a scalar tensor."""
     buckets = row_buckets(width)
@@ -59,7 +73,9 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 
 
 @tf.autograph.experimental.do_not_convert
-def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
+def run(
+    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
     if portable and not tf.executing_eagerly():
         token = _PORTABLE.set(True)
@@ -72,13 +88,25 @@ def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor
         rows = tf.shape(flat[0])[0]
     # A graph with fixed shapes is traced anew for each of them anyway.
     fixed = not tf.executing_eagerly() and isinstance(rows, int) and rows > 0
-    padding = 0 if fixed else padded_rows(rows, width) - rows
+    large: Any = not (compile_above and width) or rows > compile_above // width
+    padding = 0 if fixed and compile_above is None else padded_rows(rows, width) - rows
+    if large is not True:
+        padding = (
+            tf.where(large | (rows == 0), padding, 0)
+            if tf.is_tensor(large)
+            else padding * (rows == 0)
+        )
     padded = tf.is_tensor(padding) or padding > 0
     if padded:
         flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
-    results, outputs = _compiled(kernel, specs)(*flat), []
-    _vectorize_as(results[0], functools.partial(run, kernel))
+    if compile_above:
+        results = compiled_if_large(kernel, specs)(large, *flat)
+    else:
+        results = _compiled(kernel, specs)(*flat)
+    if not tf.is_tensor(large):
+        _vectorize_as(results[0], functools.partial(run, kernel))
+    outputs = []
     for output in results:
         output = tf.stop_gradient(output[:rows] if padded else output)
         output.set_shape([None if tf.is_tensor(rows) else rows, *output.shape[1:]])

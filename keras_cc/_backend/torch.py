@@ -53,7 +53,9 @@ def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 
 @torch.compiler.disable
-def run(kernel: Kernel, *arrays: Tensor, portable: bool = False) -> tuple[Tensor, ...]:
+def run(
+    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+) -> tuple[Tensor, ...]:
     return _unwrapped(functools.partial(_run, kernel), *arrays)
 
 

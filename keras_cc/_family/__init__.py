@@ -5,6 +5,7 @@ the CC, and holds the tilted Dirichlet's concentration otherwise. All arrays hav
 """
 
 from keras_cc._family.derivatives import differentiable
+from keras_cc._family.divergence import divergence
 from keras_cc._family.inverse import logits_from_mean
 from keras_cc._family.likelihood import SHARE_ON_ABSENT_CLASS, negative_log_likelihood
 from keras_cc._family.moments import (
@@ -28,6 +29,7 @@ __all__ = [
     "covariance",
     "covariance_product",
     "differentiable",
+    "divergence",
     "log_normalizer",
     "log_of_probs",
     "logits_from_mean",

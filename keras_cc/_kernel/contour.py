@@ -49,7 +49,9 @@ class Quadrature(Integral):
             )
 
         nodes, weights = self.rule.contour
-        self.basis = Basis(self.rule, self.sigma, self.shift, self.gap, self.axis)
+        self.basis = Basis(
+            self.rule, self.sigma, self.shift, self.gap, self.axis, brief=self.order > 1
+        )
         sums = [
             self.as_row(mass),
             self.basis.sums(self.alpha),

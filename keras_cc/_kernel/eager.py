@@ -46,7 +46,9 @@ def reciprocal_sums(
 class Basis:
     """Both passes use the polynomials, which are built once."""
 
-    def __init__(self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int) -> None:
+    def __init__(
+        self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int, brief: bool
+    ) -> None:
         self.exponent, self.slope = rule.tables.polynomial_exponent, rule.tables.slope
         self._wide = (lambda x: x.T) if axis == -2 else (lambda x: x)  # To or from [rows, K].
         inverse = self._wide((gap + shift).mul_(sigma)).contiguous()

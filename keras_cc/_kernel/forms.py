@@ -8,7 +8,7 @@
     The sum, or NaN if a value is negative.
 `reciprocal_sums(logits, top, point, alpha, axis)`
     With `r = 1 / (point + top - logits)`: `sum(alpha r) - 1` and `sum(alpha r^2)`.
-`Basis(rule, sigma, shift, gap, axis)`
+`Basis(rule, sigma, shift, gap, axis, brief)`
     Functions of `a = 1 / (sigma (shift + gap))`. `sums(vector)` gives, for each but the constant,
     the sum of `a^2 * vector` times it, as `[m, rows]`. `exponent` and `slope` are the tables that
     go with those sums. `evaluate(coefficients, after)` gives a polynomial for each class.

@@ -59,22 +59,43 @@ def reciprocal_sums(
 
 
 class Basis:
-    """Sums of fractions, and polynomials by halving: both make one loop with nothing stored."""
+    """Sums of fractions, and polynomials by halving: both make one loop with nothing stored.
 
-    def __init__(self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int) -> None:
+    With `brief`, a few classes get a form of fewer operations, which is sooner compiled.
+    """
+
+    def __init__(
+        self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int, brief: bool
+    ) -> None:
         self.rule, self.sigma, self.shift, self.gap, self.axis = rule, sigma, shift, gap, axis
         self.exponent, self.slope = rule.tables.exponent, rule.tables.summed_slope
+        self._doublings = self._chebyshev(sigma) if brief and axis == -2 else None
 
     def sums(self, vector: Tensor | None) -> Tensor:
-        return _fraction_sums(self.rule, self.sigma * (self.shift + self.gap), vector, self.axis)
+        inverse, count = (
+            self.sigma * (self.shift + self.gap),
+            1 if self._doublings else _FRACTION_SLICES,
+        )
+        return _fraction_sums(self.rule, inverse, vector, self.axis, count)
 
     def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
-        terms = ops.unstack(ops.expand_dims(coefficients, self.axis), 2**self.rule.levels)
-        t = self.rule.variable(computed_after(self.sigma, after) * (self.shift + self.gap))
-        while len(terms) > 2:
+        terms = ops.expand_dims(coefficients, self.axis)
+        if self._doublings:
+            for t in reversed(self._doublings):
+                low, high = ops.split(terms, 2)
+                terms = low + high * t
+            return terms[0]
+        terms = ops.unstack(terms, 2**self.rule.levels)
+        for t in self._chebyshev(computed_after(self.sigma, after)):
             terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
-            t = 2 * t * t - 1
-        return terms[0] + terms[1] * t
+        return terms[0]
+
+    def _chebyshev(self, sigma: Tensor) -> list[Tensor]:
+        """The polynomials of degree 1, 2, 4 and so on."""
+        doublings = [self.rule.variable(sigma * (self.shift + self.gap))]
+        while len(doublings) < self.rule.levels:
+            doublings.append(2 * doublings[-1] * doublings[-1] - 1)
+        return doublings
 
 
 def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
@@ -84,7 +105,9 @@ def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
     return add(n / d for n, d in joined + terms[2 * len(joined) :])
 
 
-def _fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int) -> Tensor:
+def _fraction_sums(
+    rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int, count: int
+) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
     x, squares = ops.square(1 / (inverse + rule.line)), column(rule.heights**2, inverse)
@@ -97,7 +120,7 @@ def _fraction_sums(rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int
         return add_fractions([(m, 1 + squares * x) for x, m in zip(xs, masses or xs, strict=True)])
 
     arrays = [ops.expand_dims(array, new) for array in ([x] if vector is None else [x, x * vector])]
-    sums = ops.squeeze(_sliced_sum(total, *arrays, axis=summed, count=_FRACTION_SLICES), summed)
+    sums = ops.squeeze(_sliced_sum(total, *arrays, axis=summed, count=count), summed)
     return sums if axis == -2 else ops.transpose(sums)
 
 

@@ -32,7 +32,7 @@ def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Ten
         _backend.require(tf.shape(logits)[-1] <= _MAX_CLASSES, _TOO_WIDE)
     elif width > _MAX_CLASSES:
         raise ValueError(f"{_TOO_WIDE} Received K = {width}.")
-    gradient = _backend.run(_implicit_kernel, logits, points, upstream)[0]
+    gradient = _backend.run(_implicit_kernel, logits, points, upstream, compile_above=0)[0]
     return [_backend.with_gradient(gradient, _no_second_derivative, logits, upstream), None]
 
 

@@ -5,16 +5,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_cc import _backend, _family, ops
+from keras_cc import _family, ops
 from keras_cc._backend import Tensor
-from keras_cc._family import covariance_product
 from keras_cc.distribution._select import where
-
-# Below this, the terms of a divergence cancel to too few digits even in float64.
-_NEAR = 1e-4
-# The two-point Gauss rule for the weight (1 - t) on [0, 1].
-_NODES = ((4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10)
-_WEIGHTS = ((9 + math.sqrt(6)) / 36, (9 - math.sqrt(6)) / 36)
 
 
 def shifted(logits: Tensor) -> Tensor:
@@ -73,32 +66,4 @@ def kl_divergence(p: Tensor, q: Tensor) -> Tensor:
     """KL(p || q) from logits. Distributions on different faces are infinitely far apart."""
     p, q = p + tf.zeros_like(q), q + tf.zeros_like(p)
     same_face = tf.reduce_all((p == -math.inf) == (q == -math.inf), -1)
-    q = where(same_face[..., None], q, p)
-    value = _divergence(tf.stop_gradient(p), tf.stop_gradient(q))
-    return where(same_face, _backend.with_gradient(value, _divergence_rule, p, q), math.inf)
-
-
-def _step(p: Tensor, q: Tensor) -> Tensor:
-    return where(p == -math.inf, 0.0, shifted(q) - shifted(p))
-
-
-def _divergence(p: Tensor, q: Tensor) -> Tensor:
-    wide_p, wide_q = shifted(tf.cast(p, tf.float64)), shifted(tf.cast(q, tf.float64))
-    both, step = tf.stack([wide_p, wide_q]), _step(wide_p, wide_q)
-    with tf.GradientTape() as tape:
-        tape.watch(both)
-        log_z = ops.log_normalizer(both)
-    mean = tape.gradient(log_z, both)[0]
-    far = tf.cast(log_z[1] - log_z[0] - tf.reduce_sum(step * mean, -1), p.dtype)
-
-    # Taylor's remainder: the integral of (1 - t) Var(step . x) along p + t * step.
-    path = tf.cast(tf.stack([wide_p + t * step for t in _NODES]), p.dtype)
-    steps = tf.cast(tf.stack([step, step]), p.dtype)
-    variances = tf.reduce_sum(steps * covariance_product(path, steps), -1)
-    near = _WEIGHTS[0] * variances[0] + _WEIGHTS[1] * variances[1]
-    return tf.stop_gradient(where(far < _NEAR, near, far))
-
-
-def _divergence_rule(upstream: Tensor, p: Tensor, q: Tensor) -> list[Tensor]:
-    upstream = upstream[..., None]
-    return [-upstream * covariance_product(p, _step(p, q)), upstream * (ops.mean(q) - ops.mean(p))]
+    return where(same_face, _family.divergence(p, where(same_face[..., None], q, p)), math.inf)

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc._backend.tensorflow import padded_rows
+from keras_cc._backend.tensorflow import compiled_if_large, padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
 from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows
@@ -24,6 +24,7 @@ _OPENING_AT_LEAST = 2**11
 _EARNED_PER_DRAW = 10_000
 # A round proposes for a quarter of the draws, and for at least this many entries.
 _ROUND_ENTRIES = 2**11
+_FEW_ENTRIES = 2**11
 
 
 def draw(
@@ -36,8 +37,10 @@ def draw(
     total, padding = count * rows, [[0, padded_rows(rows, width) - rows], [0, 0]]
     natural = [tf.pad(tf.stop_gradient(x), padding, constant_values=1) for x in natural]
     wanted = tf.range(padded_rows(total, width)) < total
-    kernel = _compiled(sampler, natural[0].dtype, width, uniforms, len(natural))
-    draws, finished = kernel(natural, tf.constant(0) + rows, seed, wanted)
+    # A few draws by `auto` take a millisecond more without XLA, and compiling takes seconds.
+    large = not (sampler == "auto" and width) or total * width > _FEW_ENTRIES
+    kernel = _kernel(sampler, natural[0].dtype, width, uniforms, len(natural))
+    draws, finished = kernel(large, tf.constant(0) + rows, seed, wanted, *natural)
     remedy = "Use sampler='auto', which is exact and keeps a high acceptance rate at any K."
     if sampler == GAMMA:
         remedy = "Raise the concentration of the class with the largest logit, or use MCMC."
@@ -57,28 +60,20 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, arrays: int) -> Any:
-    signature = [
-        [tf.TensorSpec([None, width], dtype)] * arrays,
+def _kernel(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, arrays: int) -> Any:
+    specs = (
         tf.TensorSpec([], tf.int32),
         tf.TensorSpec([2], tf.int32),
         tf.TensorSpec([None], tf.bool),
-    ]
-    return tf.function(
-        lambda *arrays: _rejection(_ENVELOPES[sampler], uniforms, *arrays),
-        input_signature=signature,
-        jit_compile=True,
-        autograph=False,
+        *[tf.TensorSpec([None, width], dtype)] * arrays,
+    )
+    return compiled_if_large(
+        lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given), specs
     )
 
 
 def _rejection(
-    envelope: Envelope,
-    uniforms: bool,
-    natural: list[Tensor],
-    rows: Tensor,
-    seed: Tensor,
-    wanted: Tensor,
+    envelope: Envelope, uniforms: bool, rows: Tensor, seed: Tensor, wanted: Tensor, *natural: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each round deals a fixed number of lanes out to the draws that are still pending.
 

@@ -1,0 +1,60 @@
+"""The KL divergence between two CCs, with its gradients, from one float64 kernel."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from keras_cc import _backend
+from keras_cc._backend import GradientRule, Tensor, ops
+from keras_cc._family.moments import covariance_product, mean
+from keras_cc._kernel import SecondMoments
+
+# Below this, the terms of a divergence cancel to too few digits even in float64.
+_NEAR = 1e-5
+# Up to this many entries, compiling would save a few milliseconds a call at most.
+_SMALL = 2048
+
+
+def divergence(p: Tensor, q: Tensor) -> Tensor:
+    """KL(p || q) for logits with the same absent classes."""
+    value, *gradients = _backend.run(_kernel, p, q, compile_above=_SMALL)
+    return _backend.with_gradient(value, _rule, p, q, *gradients)
+
+
+def _shifted(logits: Tensor) -> Tensor:
+    return logits - ops.stop_gradient(ops.max(logits, -1, keepdims=True))
+
+
+def _step(p: Tensor, q: Tensor) -> Tensor:
+    return ops.where(p == -math.inf, ops.zeros_like(p), _shifted(q) - _shifted(p))
+
+
+def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
+    dtype, (p, q) = p.dtype, (_shifted(ops.cast(x, "float64")) for x in (p, q))
+    step = _step(p, q)
+    rows = SecondMoments(ops.concatenate([p, p + step / 2, q]))
+    log_z, means, products = (
+        ops.split(values, 3)
+        for values in (
+            rows.flat(rows.top + rows.shifted_log_normalizer()),
+            rows.outer(rows.mean()),
+            rows.outer(rows.covariance_product(rows.inner(ops.concatenate([step] * 3)))),
+        )
+    )
+    far = log_z[2] - log_z[0] - ops.sum(step * means[0], -1)
+    # Taylor's remainder, by Simpson's rule: the integral of (1 - t) Var(step . x) at p + t step.
+    near = ops.sum(step * (products[0] + 2 * products[1]), -1) / 6
+    results = ops.where(far < _NEAR, near, far), -products[0], means[2] - means[0]
+    return tuple(ops.cast(result, dtype) for result in results)
+
+
+def _rule(upstream: Tensor, p: Tensor, q: Tensor, in_p: Tensor, in_q: Tensor) -> list[Tensor]:
+    in_p = _backend.with_gradient(
+        in_p, _pullback_of(lambda p, q: -covariance_product(p, _step(p, q))), p, q
+    )
+    in_q = _backend.with_gradient(in_q, _pullback_of(lambda p, q: mean(q) - mean(p)), p, q)
+    return [upstream[..., None] * in_p, upstream[..., None] * in_q, None, None]
+
+
+def _pullback_of(formula: Callable[..., Tensor]) -> GradientRule:
+    return functools.partial(_backend.pullback, formula)
