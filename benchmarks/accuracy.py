@@ -10,7 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import tensorflow as tf
-from contenders import CC, CLOSED_FORM, CROSS_ENTROPY, closed_form_log_normalizer, make_logits
+from contenders import CC, CLOSED_FORM, CROSS_ENTROPY, SOFTMAX_CC, TILTED, make_logits
+from tensorflow_baselines import closed_form_log_normalizer
 
 from keras_cc import ops
 
@@ -41,7 +42,14 @@ def main() -> None:
     print(table.to_string(float_format="{:.1e}".format))
 
     costs = pd.read_csv(args.output / "loss_default.csv").groupby(["loss", "K"])["time ratio"].max()
-    colours = {CC: "C0", CLOSED_FORM: "C3", "Dirichlet": "C1", CROSS_ENTROPY: "gray"}
+    colours = {
+        CC: "C0",
+        SOFTMAX_CC: "C2",
+        TILTED: "C4",
+        CLOSED_FORM: "C3",
+        "Dirichlet": "C1",
+        CROSS_ENTROPY: "gray",
+    }
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.3), layout="constrained")
     for name, colour in colours.items():
         if name in table:

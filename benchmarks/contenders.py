@@ -1,62 +1,71 @@
-"""The losses that the benchmarks compare, and their inputs."""
+"""The losses that the benchmarks compare, their inputs, and a step on each backend."""
 
 from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
 
-from keras_cc import CCLoss
+from keras_cc import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss
 
-CC, CROSS_ENTROPY, DIRICHLET, CLOSED_FORM = "CC", "cross-entropy", "Dirichlet", "closed form"
-
-
-def closed_form_log_normalizer(logits: Any) -> Any:
-    """The paper's alternating sum, in logs. It fails at ties and beyond about ten classes."""
-    gaps = logits[:, :, None] - logits[:, None, :] + tf.eye(logits.shape[-1], dtype=logits.dtype)
-    terms = logits - tf.reduce_sum(tf.math.log(tf.abs(gaps)), -1)
-    top = tf.stop_gradient(tf.reduce_max(terms, -1, keepdims=True))
-    signs = tf.stop_gradient(tf.reduce_prod(tf.sign(gaps), -1))
-    return top[:, 0] + tf.math.log(tf.reduce_sum(signs * tf.exp(terms - top), -1))
-
-
-def closed_form(shares: Any, logits: Any) -> Any:
-    return tf.reduce_mean(closed_form_log_normalizer(logits) - tf.reduce_sum(shares * logits, -1))
-
-
-def dirichlet(shares: Any, logits: Any) -> Any:
-    # A softplus, because an exponential link would overflow on the peaked logits.
-    concentration = tf.nn.softplus(logits) + 0.1
-    return -tf.reduce_mean(tfp.distributions.Dirichlet(concentration).log_prob(shares))
-
+BACKEND = keras.backend.backend()
+CC, SOFTMAX_CC, TILTED = "CC", "softmax CC", "tilted Dirichlet"
+CROSS_ENTROPY, DIRICHLET, CLOSED_FORM = "cross-entropy", "Dirichlet", "closed form"
 
 LOSSES = {
     CROSS_ENTROPY: keras.losses.CategoricalCrossentropy(from_logits=True),
     CC: CCLoss(),
-    DIRICHLET: dirichlet,
-    CLOSED_FORM: closed_form,
+    SOFTMAX_CC: SoftmaxCCLoss(),
+    TILTED: TiltedDirichletLoss(),
 }
+if BACKEND == "tensorflow":
+    from tensorflow_baselines import closed_form, dirichlet
+
+    LOSSES |= {DIRICHLET: dirichlet, CLOSED_FORM: closed_form}
 
 
 def make_logits(rows: int, size: int, kind: str) -> Any:
     """Flat logits are standard normal. Peaked ones are -1 / softmax(3 * normal)."""
     normal = np.random.default_rng(0).normal(size=(rows, size))
     weights = np.exp(3 * normal)
-    return tf.constant(normal if kind == "flat" else -weights.sum(1)[:, None] / weights, tf.float32)
+    logits = normal if kind == "flat" else -weights.sum(1)[:, None] / weights
+    return keras.ops.convert_to_tensor(logits.astype("float32"))
+
+
+def make_outputs(name: str, rows: int, size: int, kind: str) -> Any:
+    """What a model would give this loss. A softmax is peaked at 3 * normal."""
+    if name in (CROSS_ENTROPY, SOFTMAX_CC):
+        return make_logits(rows, size, "flat") * (1 if kind == "flat" else 3)
+    logits = make_logits(rows, size, kind)
+    if name in (CC, CLOSED_FORM):
+        return logits
+    alpha = np.random.default_rng(2).uniform(0.5, 20, (rows, size)).astype("float32")
+    alpha = keras.ops.convert_to_tensor(alpha)
+    return alpha if name == DIRICHLET else keras.ops.concatenate([alpha * logits, alpha], -1)
 
 
 def value_and_gradient(name: str, rows: int, size: int, kind: str, xla: bool) -> Callable[[], Any]:
-    """One step as Keras runs it: a `tf.function`, which on a CPU is not compiled by default."""
+    """One step as Keras runs it on a CPU: a `tf.function`, under `jax.jit`, or eager on PyTorch."""
+    shares = np.random.default_rng(1).dirichlet(np.ones(size), rows).astype("float32")
+    shares, outputs = keras.ops.convert_to_tensor(shares), make_outputs(name, rows, size, kind)
+    loss = LOSSES[name]
+    if BACKEND == "torch":
+        import torch
+
+        outputs.requires_grad_()
+        return lambda: torch.autograd.grad(loss(shares, outputs), outputs)
+    if BACKEND == "jax":
+        import jax
+
+        compiled = jax.jit(jax.value_and_grad(lambda *arrays: loss(*arrays), argnums=1))
+        return lambda: jax.block_until_ready(compiled(shares, outputs))
+    import tensorflow as tf
 
     @tf.function(jit_compile=xla)
-    def step(shares: Any, logits: Any) -> Any:
+    def step(shares: Any, outputs: Any) -> Any:
         with tf.GradientTape() as tape:
-            tape.watch(logits)
-            loss = LOSSES[name](shares, logits)
-        return loss, tape.gradient(loss, logits)
+            tape.watch(outputs)
+            value = loss(shares, outputs)
+        return value, tape.gradient(value, outputs)
 
-    shares = tf.constant(np.random.default_rng(1).dirichlet(np.ones(size), rows), tf.float32)
-    logits = make_logits(rows, size, kind)
-    return lambda: step(shares, logits)[0].numpy()
+    return lambda: step(shares, outputs)[0].numpy()

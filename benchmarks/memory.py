@@ -28,7 +28,7 @@ def peak_megabytes(cases: list[Case]) -> list[float]:
 def _measure(case: Case) -> float:
     step, peaks = value_and_gradient(*case), []
     step()
-    for _ in range(5):
+    for _ in range(3):
         time.sleep(0.02)  # The last call's buffers are freed by other threads.
         tf.config.experimental.reset_memory_stats("CPU:0")
         before = tf.config.experimental.get_memory_info("CPU:0")["current"]

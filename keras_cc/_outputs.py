@@ -57,9 +57,10 @@ class Meaning:
             return TiltedDirichletMean(self.smoothing, self.axis)
         if self.smoothing:
             return Unsmoothed(self.smoothing, self.kind == SOFTMAX, self.axis)
-        if self.kind == SOFTMAX:
-            return layers.Softmax(self.axis, dtype="float32", autocast=True)
-        return layers.Activation("linear", dtype="float32")
+        if self.kind == SOFTMAX and self.axis != -1:
+            return layers.Softmax(self.axis, dtype="float32")
+        # A Softmax layer would take a mask of positions for a mask of classes.
+        return layers.Activation(self.kind, dtype="float32")
 
 
 def single(structure: Any, what: str) -> Any:
@@ -84,8 +85,9 @@ def meaning_of(model: keras.Model, loss: Any) -> Meaning:
         return Meaning(TILTED, loss.axis, loss.label_smoothing)
     if isinstance(loss, keras.losses.CategoricalCrossentropy):
         config = loss.get_config()
-        kind = SOFTMAX if config["from_logits"] else SHARES
-        return Meaning(kind, config["axis"], config["label_smoothing"])
+        return Meaning(
+            SOFTMAX if config["from_logits"] else SHARES, config["axis"], config["label_smoothing"]
+        )
     if (
         isinstance(loss, keras.losses.KLDivergence)
         or getattr(function, "__name__", function) in _ON_SHARES

@@ -62,11 +62,10 @@ def test_masked_steps_may_hold_anything(loss):
     )
     model.compile("adam", loss() if loss in HEADS else loss, metrics=[metric])
     first = model.evaluate(x[:, :1], y[:, :1], verbose=0)
-    history = model.fit(x, y, epochs=2, verbose=0).history
-    assert_allclose(
-        [values[0] for values in (history["loss"], history[metric.name])], first, rtol=1e-5
-    )
-    assert history["loss"][1] < first[0]
+    assert_allclose(model.evaluate(x, y, verbose=0), first, rtol=1e-5)
+    losses = model.fit(x, y, epochs=2, verbose=0).history["loss"]
+    assert losses[0] == pytest.approx(first[0], rel=1e-5)
+    assert losses[1] < losses[0]
 
 
 @each_loss

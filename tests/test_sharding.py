@@ -16,8 +16,8 @@ def train(head, loss, shape=None):
     if shape:
         mesh = distribution.DeviceMesh(shape, ["batch", "classes"], distribution.list_devices())
         layout = distribution.LayoutMap(mesh)
-        layout["head/kernel"], layout["head/bias"] = (None, "classes"), ("classes",)
-        layout["head/output"] = ("batch", "classes")
+        layout[".*head/kernel"], layout[".*head/bias"] = (None, "classes"), ("classes",)
+        layout[".*head/output"] = ("batch", "classes")
         parallel = distribution.ModelParallel(layout_map=layout, batch_dim_name="batch")
         distribution.set_distribution(parallel)
     start = keras.initializers.RandomNormal(0, 0.1, seed=0)

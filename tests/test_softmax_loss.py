@@ -112,3 +112,13 @@ def test_bad_arguments():
     for arguments, message in ({"smoothing": 1.0}, r"\[0, 1\)"), ({"temperature": 0}, "positive"):
         with pytest.raises(ValueError, match=message):
             SoftmaxCCLoss(**arguments)
+
+
+@pytest.mark.core
+def test_a_large_batch_goes_through_in_blocks():
+    rng, loss = np.random.default_rng(0), SoftmaxCCLoss(reduction=None)
+    y, z = rng.random((2, 43, 100_000), "float32")
+    picked = [0, 9, 10, 39, 42]  # A block has 10 rows, and the last overlaps the one before.
+    assert_allclose(array(loss(y, z))[picked], array(loss(y[picked], z[picked])), rtol=1e-6)
+    found = array(grad(lambda x: loss(y, x))(tensor(z)))[picked]
+    assert_allclose(found, array(grad(lambda x: loss(y[picked], x))(tensor(z[picked]))), atol=1e-8)

@@ -6,13 +6,14 @@
     A NumPy array as a tensor of the dtype of `like`.
 `matmul(a, b)`
     A matrix product whose float32 factors no accelerator rounds.
-`run(kernel, *arrays, portable=False, compile_above=None)`
+`run(kernel, *arrays, portable=False, compile_above=None, blocks=False)`
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
     sees one batch axis, and returns a tuple of arrays that start with it. With
     `portable`, a graph gets the kernel's plain operations, for runtimes without XLA.
     `compile_above` is for a kernel that TensorFlow is slow to compile. It then compiles it
     only for more entries than that, and even for fixed shapes only in the padded sizes.
+    `blocks` is for a kernel with many temporaries, which then takes large inputs in parts.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
     array. A gradient may be a function of no arguments, which a backend calls only if

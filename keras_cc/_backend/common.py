@@ -9,6 +9,13 @@ Kernel: TypeAlias = Callable[..., tuple[Tensor, ...]]
 GradientRule: TypeAlias = Callable[..., Sequence[Tensor | None]]
 
 
+def block_rows(rows: int | None, width: int | None) -> int | None:
+    """The rows to take at a time, or None if the array is not likely to need that."""
+    if not width or (width < 512 if rows is None else rows * width <= 2**22):
+        return None
+    return max(2**20 // width, 1)
+
+
 def evaluated(gradient: Any) -> Tensor | None:
     """A rule's gradient, which the rule may have put off."""
     return gradient() if isinstance(gradient, types.FunctionType) else gradient

@@ -15,6 +15,7 @@ from keras_cc._backend.common import (
     GradientRule,
     Kernel,
     Tensor,
+    block_rows,
     evaluated,
     recorded_logits,
     row_buckets,
@@ -24,11 +25,18 @@ _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
 
 def run(
-    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+    kernel: Kernel,
+    *arrays: Tensor,
+    portable: bool = False,
+    compile_above: int | None = None,
+    blocks: bool = False,
 ) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     rows = math.prod(batch)
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
+    # Blocks of rows would cut across the shards of several devices.
+    if blocks and jax.device_count() == 1 and (step := block_rows(rows, arrays[0].shape[-1])):
+        kernel = _in_blocks(kernel, step)
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
         buckets = row_buckets(arrays[0].shape[-1])
@@ -38,6 +46,28 @@ def run(
     else:
         outputs = _compiled(kernel)(*flat)
     return tuple(output.reshape(batch + output.shape[1:]) for output in outputs)
+
+
+@functools.lru_cache(maxsize=256)
+def _in_blocks(kernel: Kernel, step: int) -> Kernel:
+    def blocked(*arrays: Tensor) -> tuple[Tensor, ...]:
+        # A slice that would overrun is moved back, so the last block overlaps the one before.
+        def block(index: Tensor) -> tuple[Tensor, ...]:
+            return _compiled(kernel)(
+                *(jax.lax.dynamic_slice_in_dim(x, index * step, step) for x in arrays)
+            )
+
+        def fill(index: Tensor, outputs: list[Tensor]) -> list[Tensor]:
+            pairs = zip(outputs, block(index), strict=True)
+            return [
+                jax.lax.dynamic_update_slice_in_dim(x, part, index * step, 0) for x, part in pairs
+            ]
+
+        rows = len(arrays[0])
+        empty = [jnp.zeros((rows, *x.shape[1:]), x.dtype) for x in jax.eval_shape(block, 0)]
+        return tuple(jax.lax.fori_loop(0, -(-rows // step), fill, empty))
+
+    return blocked
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -15,6 +15,7 @@ from keras_cc._backend.common import (
     GradientRule,
     Kernel,
     Tensor,
+    block_rows,
     evaluated,
     recorded_logits,
     row_buckets,
@@ -40,6 +41,30 @@ def compiled_if_large(kernel: Kernel, specs: tuple[Any, ...]) -> Callable[..., A
         return (compiled if large else plain)(*arrays)
 
     return call
+
+
+@functools.lru_cache(maxsize=256)
+def _in_blocks(kernel: Kernel, specs: tuple[tf.TensorSpec, ...], step: int) -> Any:
+    plain = tf.function(kernel, input_signature=specs, autograph=False).get_concrete_function()
+
+    def blocked(*arrays: Tensor) -> tuple[Tensor, ...]:
+        rows = tf.shape(arrays[0])[0]
+        size = tf.minimum(rows, step)
+
+        def fill(start: Tensor, outputs: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+            first = tf.minimum(start, rows - size)  # The last block overlaps the one before.
+            parts = plain(*(tf.slice(x, [first, 0], [size, x.shape[1]]) for x in arrays))
+            return start + step, [
+                tf.ensure_shape(
+                    keras.ops.slice_update(x, [first, 0][: x.shape.rank], part), x.shape
+                )
+                for x, part in zip(outputs, parts, strict=True)
+            ]
+
+        empty = [tf.zeros([rows, *x.shape[1:]], x.dtype) for x in plain.structured_outputs]
+        return tuple(tf.while_loop(lambda start, _: start < rows, fill, (0, empty))[1])
+
+    return _compiled(blocked, specs)
 
 
 def padded_rows(rows: Tensor, width: int | None) -> Tensor:
@@ -74,7 +99,11 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 
 @tf.autograph.experimental.do_not_convert
 def run(
-    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+    kernel: Kernel,
+    *arrays: Tensor,
+    portable: bool = False,
+    compile_above: int | None = None,
+    blocks: bool = False,
 ) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
     if portable and not tf.executing_eagerly():
@@ -102,10 +131,12 @@ def run(
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
     if compile_above:
         results = compiled_if_large(kernel, specs)(large, *flat)
+    elif blocks and (step := block_rows(None if tf.is_tensor(rows) else rows, width)):
+        results = _in_blocks(kernel, specs, step)(*flat)
     else:
         results = _compiled(kernel, specs)(*flat)
     if not tf.is_tensor(large):
-        _vectorize_as(results[0], functools.partial(run, kernel))
+        _vectorize_as(results[0], functools.partial(run, kernel, blocks=blocks))
     outputs = []
     for output in results:
         output = tf.stop_gradient(output[:rows] if padded else output)
@@ -116,10 +147,13 @@ def run(
 
 @tf.autograph.experimental.do_not_convert
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    count = len(arrays)
+
     @tf.custom_gradient
     def identity(value: Tensor, *inputs: Tensor) -> tuple[Tensor, Any]:
         def gradient(upstream: Tensor) -> tuple[Tensor, ...]:
-            return None, *map(evaluated, rule(tf.convert_to_tensor(upstream), *inputs))
+            gradients = map(evaluated, rule(tf.convert_to_tensor(upstream), *inputs[:count]))
+            return None, *gradients, *[None] * len(inputs[count:])
 
         return value, gradient
 
@@ -127,12 +161,26 @@ def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
         # The operation passes on the result, and then the arguments of `identity`.
         return [with_gradient(tensors[1], rule, *tensors[2:]), *tensors[1:]]
 
-    output = identity(value, *arrays)
-    _vectorize_as(output, vectorized)
+    markers = _varying_marker()
+    output = identity(value, *arrays, *markers)
+    _vectorize_as(output, vectorized, len(markers))
     return output
 
 
-def _vectorize_as(output: Tensor, function: Callable[..., Sequence[Tensor]]) -> None:
+def _varying_marker() -> list[Tensor]:
+    """In the body of a vectorized map, an empty tensor that differs between its steps.
+
+    The map copies an operation whose inputs are the same for all steps, such as a variable's
+    value, and asks for no rule. A tape would then miss the custom gradient.
+    """
+    if tf.executing_eagerly() or "loop_body" not in tf.get_current_name_scope():
+        return []
+    return [tf.random.uniform([0], seed=1)]
+
+
+def _vectorize_as(
+    output: Tensor, function: Callable[..., Sequence[Tensor]], markers: int = 0
+) -> None:
     """Makes `tf.vectorized_map` replace the operation behind `output` with `function`.
 
     By itself it drops a custom gradient, and rewrites a compiled kernel one operation at a
@@ -140,9 +188,11 @@ def _vectorize_as(output: Tensor, function: Callable[..., Sequence[Tensor]]) -> 
     """
 
     def convert(node: Any) -> list[Any]:
-        node.stack_inputs()
-        outputs = function(*(stacked.t for stacked in node.inputs))
-        return [node.inputs[0]._replace(t=tensor) for tensor in outputs]
+        count = node.num_inputs - markers
+        if any(given.is_stacked for given in node.inputs[:count]):
+            node.stack_inputs()
+        outputs = function(*(given.t for given in node.inputs[:count]))
+        return [*(node.inputs[0]._replace(t=tensor) for tensor in outputs), *node.inputs[count:]]
 
     if tf.is_symbolic_tensor(output):
         output.op.pfor_converter = convert

@@ -54,7 +54,11 @@ def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 @torch.compiler.disable
 def run(
-    kernel: Kernel, *arrays: Tensor, portable: bool = False, compile_above: int | None = None
+    kernel: Kernel,
+    *arrays: Tensor,
+    portable: bool = False,
+    compile_above: int | None = None,
+    blocks: bool = False,
 ) -> tuple[Tensor, ...]:
     return _unwrapped(functools.partial(_run, kernel), *arrays)
 

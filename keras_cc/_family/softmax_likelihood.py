@@ -14,7 +14,7 @@ from keras_cc._kernel import SecondMoments, first_order
 
 def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
     """For `[..., K]` tensors of one shape and dtype."""
-    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs)
+    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs, blocks=True)
     require_scorable(*checks)
     return _backend.with_gradient(loss, functools.partial(_rule, link), targets, outputs, gradient)
 

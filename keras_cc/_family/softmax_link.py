@@ -9,6 +9,7 @@ The c are polynomials in the sums of b^3, b^4 and b^5. docs/numerics.md explains
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,7 @@ def _derivative(variable: int) -> np.ndarray:
     table = np.zeros_like(COEFFICIENTS)
     for exponents, row in zip(EXPONENTS, COEFFICIENTS, strict=True):
         if power := exponents[variable]:
-            lower = tuple(n - (i == variable) for i, n in enumerate(exponents))
+            lower: Any = tuple(n - (i == variable) for i, n in enumerate(exponents))
             table[EXPONENTS.index(lower)] = power * row
     return table
 

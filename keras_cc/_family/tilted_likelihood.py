@@ -17,7 +17,9 @@ def tilted_likelihood(
 ) -> Tensor:
     """A zero on a present class stands for a share below `resolution`."""
     kernel = _kernel(resolution, smoothing)
-    loss, in_logits, in_alpha, supported, *checks = _backend.run(kernel, targets, logits, alpha)
+    loss, in_logits, in_alpha, supported, *checks = _backend.run(
+        kernel, targets, logits, alpha, blocks=True
+    )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
     rule = functools.partial(_rule, smoothing)

@@ -66,7 +66,7 @@ def _series(alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
     The backends' incomplete gamma functions underflow, and PyTorch's has no such derivative.
     """
-    eps = float(np.finfo(dtype_of(x)).eps)
+    eps = float(np.finfo(str(dtype_of(x))).eps)
 
     def extend(
         n: Tensor, term: Tensor, term_slope: Tensor, total: Tensor, slope: Tensor

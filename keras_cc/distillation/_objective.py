@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_targets, as_tensor
+from keras_cc._checks import as_targets, as_tensor, compute_dtype, dtype_of
 from keras_cc._marks import TILTED, row_weights, zero_rows
 from keras_cc._outputs import Meaning, head_of
 from keras_cc.distillation._data import Given
@@ -88,11 +88,10 @@ class Objective:
     ) -> tuple[Tensor, Any]:
         """The targets with their classes last, and NaN or 0 for whether stored ones are invalid."""
         axis, per_class = self.meaning.axis, 2 if self.meaning.kind == TILTED else 1
-        soft = teach(weights) if given.soft is None else as_tensor(given.soft)
+        dtype = compute_dtype(dtype_of(outputs))
+        soft = as_tensor(teach(weights) if given.soft is None else given.soft, dtype)
         if given.indices is None:
-            return ops.moveaxis(
-                as_targets(soft, outputs, axis, soft.dtype, per_class), axis, -1
-            ), 0.0
+            return ops.moveaxis(as_targets(soft, outputs, axis, dtype, per_class), axis, -1), 0.0
         logits = ops.split(ops.moveaxis(outputs, axis, -1), per_class, -1)[0]
         soft, indices = (ops.moveaxis(values, axis, -1) for values in (soft, given.indices))
         return dense_rows(soft, indices, logits != -math.inf, weights)

@@ -41,9 +41,9 @@ def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
 
     def loss(point: Tensor) -> Tensor:
         logits, alpha = parameters(point)
-        each = (x[..., None, :] + tf.zeros_like(one_zero) for x in (logits, alpha))
+        rows, powers = (x[..., None, :] + tf.zeros_like(one_zero) for x in (logits, alpha))
         terms = where(absent, 0.0, logits) * mean + (alpha - 1) * mean_log
-        terms += zeros * _family.censored_term(one_zero, *each, resolution)
+        terms += zeros * _family.censored_term(one_zero, rows, powers, resolution)
         return _family.log_normalizer(logits, alpha) - tf.reduce_sum(terms, -1)
 
     result = tfp.optimizer.lbfgs_minimize(

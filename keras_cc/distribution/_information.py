@@ -36,8 +36,8 @@ def tilted_log_density(
     terms = where(absent, 0.0, logits) * x + (alpha - 1) * tf.math.log(where(counted, x, 1.0))
     value = tf.reduce_sum(terms, -1) - _family.log_normalizer(logits, alpha)
     if resolution:
-        arrays = (array + tf.zeros_like(terms) for array in (x, logits, alpha))
-        value += _family.censored_term(*arrays, resolution)
+        x, logits, alpha = (array + tf.zeros_like(terms) for array in (x, logits, alpha))
+        value += _family.censored_term(x, logits, alpha, resolution)
     return where(tf.reduce_any(absent & (x != 0), -1), -math.inf, value)
 
 

@@ -80,7 +80,8 @@ class TiltedDirichlet(SimplexDistribution):
             check_resolution(resolution)
         with tf.name_scope(name) as name:
             dtype = compute_dtype(dtype_of(logits) or dtype_of(concentration))
-            self._logits, alpha = parameter(logits, "logits", dtype), unwrapped(concentration)
+            self._logits: Tensor = parameter(logits, "logits", dtype)
+            alpha = unwrapped(concentration)
             self._concentration = alpha if is_live(alpha) else as_tensor(alpha, dtype)
             check_broadcast(self._concentration, self._logits, "logits")
             self._resolution = resolution
@@ -193,9 +194,9 @@ class TiltedDirichlet(SimplexDistribution):
             # The density would multiply the rounding of the sum by the total concentration.
             total = tf.stop_gradient(tf.reduce_sum(x, -1, keepdims=True))
             x /= where(tf.abs(total - 1) < 1e-5, total, 1.0)
-        return tf.cast(
-            _information.tilted_log_density(*self._wide(), x, self._resolution), self.dtype
-        )
+        logits, alpha = self._wide()
+        value = _information.tilted_log_density(logits, alpha, x, self._resolution)
+        return tf.cast(value, self.dtype)
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
         logits, alpha = self._rows()

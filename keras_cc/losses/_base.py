@@ -81,10 +81,10 @@ def check_kind(kind: str | None, misreadings: Mapping[str, str], tilted: bool = 
             "The model ends in TiltedDirichletHead, whose outputs are logits and concentrations. "
             "Compile it with TiltedDirichletLoss."
         )
-    if kind in misreadings and tilted:
-        raise ValueError(misreadings[kind])
-    if kind in misreadings:
-        warnings.warn(misreadings[kind], stacklevel=4)
+    if message := misreadings.get(str(kind)):
+        if tilted:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
 
 
 def loses_float64(y_pred: Any) -> bool:

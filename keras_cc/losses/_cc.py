@@ -136,7 +136,7 @@ def _loss(y_true: Tensor, y_pred: Tensor, from_logits: bool, smoothing: float, a
     # either way, but with the class at the edge of the range, the gradient stays finite.
     lost = (logits == -math.inf) & (y_true > 0)
     _backend.require(~lost, _family.SHARE_ON_ABSENT_CLASS)
-    logits = ops.where(lost, math.log(np.finfo(dtype_of(logits)).tiny), logits)
+    logits = ops.where(lost, math.log(np.finfo(str(dtype_of(logits))).tiny), logits)
     loss = _family.negative_log_likelihood(y_true, logits, float(smoothing))
     return loss + ops.cast(ops.where(ops.any(lost, -1), math.inf, 0.0), loss.dtype)
 

@@ -78,7 +78,8 @@ class SoftmaxCCLoss(SharesLoss):
         return float(self._link.smoothing_for(num_classes))
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
-        return _family.softmax_likelihood(*self._classes_last(y_true, y_pred), self._link)
+        y_true, y_pred = self._classes_last(y_true, y_pred)
+        return _family.softmax_likelihood(y_true, y_pred, self._link)
 
     def get_config(self) -> dict[str, Any]:
         own = {"smoothing": self.smoothing, "temperature": self.temperature}

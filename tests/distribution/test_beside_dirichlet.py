@@ -145,3 +145,31 @@ def test_nuts_with_several_chains_in_an_auto_batched_joint():
     density = np.exp(-(grid**2) / 18 + 9 * grid) * (grid / np.expm1(grid)) ** 10
     assert_allclose(np.mean(chain), np.average(grid, weights=density), atol=0.2)
     assert np.exp(acceptance).mean() > 0.9  # A wrong gradient would spoil the trajectories.
+
+
+@each_family
+@pytest.mark.parametrize("run", [lambda f: f, tf.function], ids=["eager", "graph"])
+def test_a_variable_that_all_steps_of_a_vectorized_map_share(family, run):
+    logits, points = tf.Variable([1.0, 2, 3]), tf.stack([POINT, POINT[::-1]])
+
+    def gradient():
+        with tf.GradientTape() as tape:
+            values = tf.vectorized_map(lambda x: family(logits).log_prob(x), points)
+        return tape.gradient(values, logits)
+
+    assert_allclose(run(gradient)(), np.sum(points - oracle.mean([1, 2, 3]), 0), atol=1e-5)
+
+
+def test_a_trainable_auto_batched_joint_in_a_graph():
+    logits = tf.Variable([1.0, 2, 3])
+    joint = tfd.JointDistributionSequentialAutoBatched(
+        [ContinuousCategorical(logits, validate_args=True)]
+    )
+
+    @tf.function
+    def gradient():
+        with tf.GradientTape() as tape:
+            values = joint.log_prob([tf.stack([POINT, POINT])])
+        return tape.gradient(values, logits)
+
+    assert_allclose(gradient(), 2 * (POINT - oracle.mean([1, 2, 3])), atol=1e-5)

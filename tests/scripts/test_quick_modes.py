@@ -1,3 +1,5 @@
+import sys
+
 import bias
 import keras
 import numpy as np
@@ -81,7 +83,10 @@ def test_benchmarks(run):
     output = run("loss", "--seconds", 0)
     run("accuracy")
     run("samplers", "--seconds", 0)
-    assert len(pd.read_csv(output / "loss_default.csv")) == 8
+    assert len(pd.read_csv(output / "loss_default.csv")) == 12
+    assert pd.read_csv(run("first_fit") / "first_fit.csv").K.tolist() == [3]
+    if sys.platform == "linux":
+        assert pd.read_csv(run("scale") / "scale_tensorflow.csv").ms.gt(0).all()
     assert pd.read_csv(output / "samplers.csv").acceptance.between(0, 1).sum() == 4
     assert (output / "accuracy_and_cost.png").exists()
 

@@ -36,7 +36,7 @@ class Regression:
             self.head.build((None, features))
             self.variables = [weight.value for weight in self.head.trainable_weights]
         else:
-            extra = {COMMON: [()], LOGISTIC_NORMAL: [(size, size)]}.get(family, [])
+            extra: Any = {COMMON: [()], LOGISTIC_NORMAL: [(size, size)]}.get(family, [])
             shapes = [(features, size), (size,), *extra]
             self.variables = [tf.Variable(np.zeros(shape)) for shape in shapes]
         self.sizes = [math.prod(variable.shape) for variable in self.variables]

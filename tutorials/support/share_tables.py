@@ -1,5 +1,6 @@
 """A table of shares and predictors, from a CSV file."""
 
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -66,7 +67,7 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
             predictors[name] = numbers[name]
             features.append(np.log(numbers[name]) if name in columns.logs else numbers[name])
         else:
-            predictors[name] = cells.text[name].map(lambda cell: " ".join(cell.casefold().split()))
+            predictors[name] = cells.text[name].map(_category)
             cells.check(predictors[name] != "", name, "a category")
             if predictors[name].nunique() > len(counts) / 2:
                 raise ValueError(
@@ -78,3 +79,8 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
     present = (shares > 0) | unknown.to_numpy()[:, None] | (not columns.zeros_are_absent)
     x = np.column_stack(features).astype(float)
     return Table(pd.DataFrame(predictors, index=counts.index), x, shares, present)
+
+
+def _category(cell: str) -> str:
+    """A label without the differences that typing makes."""
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
