@@ -5,6 +5,7 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import logistic_normal
+from support.share_models import fitted_level
 from support.share_tables import Columns, read_table
 
 from tests.scripts.test_uk_results import save
@@ -83,6 +84,14 @@ def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
         list(last[["clay_low", "clay_mean", "clay_high"]]),
         [truth.ppf(0.05), truth.mean(), truth.ppf(0.95)],
         atol=0.04,
+    )
+
+
+def test_the_allowance_for_few_rows_restores_the_coverage_of_a_normal():
+    draws = np.random.default_rng(0).normal(size=(100_000, 9))
+    half_width = stats.norm.ppf(0.5 + fitted_level(8, 1) / 2) * draws[:, :8].std(1)
+    assert np.mean(np.abs(draws[:, 8] - draws[:, :8].mean(1)) < half_width) == pytest.approx(
+        0.9, abs=0.004
     )
 
 

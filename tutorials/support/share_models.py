@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy import optimize
+from scipy import optimize, stats
 
 from keras_cc import TiltedDirichlet, TiltedDirichletHead, TiltedDirichletLoss
 from support import logistic_normal
@@ -14,6 +14,17 @@ from support.share_tables import Table
 CC, TILTED, LOGISTIC_NORMAL = "CC", "tilted Dirichlet", "logistic-normal"
 COMMON, FULL = "Dirichlet, common precision", "Dirichlet, full"
 LEVEL = 0.9
+
+
+def fitted_level(rows: int, coefficients: int) -> float:
+    """The level at which a fitted model's interval holds a new row with probability `LEVEL`.
+
+    A fit to few rows is surer than it should be. This is the allowance that linear regression
+    makes for that, and every family gets it.
+    """
+    free = max(rows - coefficients, 1)
+    half_width = stats.t.ppf(0.5 + LEVEL / 2, free) * math.sqrt((rows + coefficients) / free)
+    return float(2 * stats.norm.cdf(half_width) - 1)
 
 
 class Prediction(NamedTuple):
@@ -39,6 +50,7 @@ class Regression:
             extra: Any = {COMMON: [()], LOGISTIC_NORMAL: [(size, size)]}.get(family, [])
             shapes = [(features, size), (size,), *extra]
             self.variables = [tf.Variable(np.zeros(shape)) for shape in shapes]
+        self.level = LEVEL
         self.sizes = [math.prod(variable.shape) for variable in self.variables]
         self.centre, self.scale = np.zeros(table.x.shape[1]), np.ones(table.x.shape[1])
         self._objective = tf.function(self._objective_and_gradient, autograph=False)
@@ -46,6 +58,7 @@ class Regression:
 
     def fit(self, rows: np.ndarray, penalty: float) -> None:
         """Maximizes these rows' log likelihood, less `penalty / 2` times the squared slopes."""
+        self.level = fitted_level(len(rows), self.table.x.shape[1] + 1)
         spread = self.table.x[rows].std(0)
         self.centre, self.scale = self.table.x[rows].mean(0), np.where(spread > 0, spread, 1.0)
         weights = np.isin(np.arange(len(self.table.x)), rows) / len(rows)
@@ -74,10 +87,10 @@ class Regression:
                 self._linear(x).numpy(), self._factor().numpy(), present
             )
             return Prediction(
-                draws.mean(0), *np.quantile(draws, [0.5 - LEVEL / 2, 0.5 + LEVEL / 2], 0)
+                draws.mean(0), *np.quantile(draws, [0.5 - self.level / 2, 0.5 + self.level / 2], 0)
             )
         dist = TiltedDirichlet(*tf.split(self._outputs(x, present), 2, -1))
-        return Prediction(*map(np.asarray, (dist.mean(), *dist.interval(LEVEL))))
+        return Prediction(*map(np.asarray, (dist.mean(), *dist.interval(self.level))))
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.scale if x.shape[1] else np.zeros((len(x), 1))
