@@ -26,6 +26,7 @@ nav:
       - Distributions: api/distributions.md
       - The mathematics: api/ops.md
 
+extra_css: [css/width.css]
 hooks: [tools/docs_hooks.py]
 
 plugins:

@@ -6,17 +6,20 @@ under 0.1% of its proposals on some row is not timed.
 
 import argparse
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tensorflow as tf
 import tensorflow_probability as tfp
 from contenders import DIRICHLET, make_logits
+from scipy.special import softmax
 from timing import interleaved
 
-from keras_cc import ContinuousCategorical, ops
+from keras_cc import ContinuousCategorical, TiltedDirichlet, ops
 
 SAMPLERS = ["auto", "naive", "ordered", "permutation"]
 
@@ -58,6 +61,17 @@ def measure(rows: int, size: int, kind: str, seconds: float) -> pd.DataFrame:
     return table.assign(**{"draws per second": rows / table.seconds}).drop(columns="seconds")
 
 
+def tilted_acceptance(sizes: list[int]) -> pd.DataFrame:
+    """On random rows, with concentrations log-uniform from a lowest one to 1,000."""
+    rng, rates = np.random.default_rng(0), {}
+    for size, lowest in itertools.product(sizes, [1.0, 0.3, 0.05]):
+        alpha = np.exp(rng.uniform(np.log(lowest), np.log(1000), (100, size)))
+        mean = softmax(2 * rng.normal(size=alpha.shape), -1)
+        rate = TiltedDirichlet(-alpha / mean, alpha).acceptance_rate(1000, (0, 1)).numpy()
+        rates[size, lowest] = {"median": np.median(rate), "lowest": rate.min()}
+    return pd.DataFrame(rates).T.rename_axis(["K", "lowest concentration"])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=1.5, help="timing for each case")
@@ -71,6 +85,8 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     table.to_csv(args.output / "samplers.csv")
     print(table.to_string(float_format="{:.3f}".format))
+    tilted = tilted_acceptance([3] if args.quick else [3, 10, 100])
+    print(f"\nThe tilted Dirichlet's acceptance rates\n{tilted.round(4)}")
 
 
 if __name__ == "__main__":

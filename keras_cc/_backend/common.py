@@ -29,10 +29,9 @@ def recorded_logits(tensor: Tensor) -> Tensor | None:
 def row_buckets(width: int | None) -> list[int]:
     """The row counts that a kernel is compiled for, in increasing order.
 
-    XLA compiles once for each shape, so rows are padded to the next of these.
-    Small arrays, where padding is cheaper than a call, share one size, which holds Keras's
-    default batch if that is cheap. Above that, sizes double,
-    and from 2**17 entries they grow by a quarter at most.
+    XLA compiles once for each shape, so rows are padded to the next of these. Small arrays,
+    where padding is cheaper than a call, share one size, which holds Keras's default batch if
+    that is cheap. Above that, sizes double, and from 2**17 entries they grow by a quarter at most.
     """
     width = width or 1024
     sizes: set[int] = set()

@@ -4,20 +4,19 @@ import bisect
 import contextlib
 import contextvars
 import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_cc._backend import tensorflow_graph
 from keras_cc._backend.common import (
     GradientRule,
     Kernel,
     Tensor,
     block_rows,
     evaluated,
-    recorded_logits,
     row_buckets,
 )
 
@@ -248,45 +247,6 @@ def num_replicas() -> int:
     return int(tf.distribute.get_strategy().num_replicas_in_sync)
 
 
-def aliases(tensor: Tensor) -> Iterator[Tensor]:
-    yield tensor
-    if tf.is_symbolic_tensor(tensor) and tensor.op.type in ("Cast", "Identity"):
-        yield from aliases(tensor.op.inputs[0])
-
-
-@tf.autograph.experimental.do_not_convert
-def softmax_input(tensor: Tensor) -> Tensor | None:
-    *_, tensor = aliases(tensor)
-    if tf.is_symbolic_tensor(tensor) and tensor.op.type == "Softmax":
-        return tensor.op.inputs[0]
-    return recorded_logits(tensor)
-
-
-@tf.autograph.experimental.do_not_convert
-def is_softmax(tensor: Tensor) -> bool:
-    return abs(_row_sum(tensor, depth=12) - 1) < 1e-6
-
-
-def _row_sum(tensor: Tensor, depth: int) -> float:
-    """What a row sums to, if the graph shows a combination of softmaxes; else NaN."""
-    if softmax_input(tensor) is not None:
-        return 1.0
-    if depth == 0 or not tf.is_symbolic_tensor(tensor):
-        return math.nan
-    kind, inputs = tensor.op.type, tensor.op.inputs
-    if kind in ("Cast", "Identity", "Reshape", "Transpose", "Squeeze", "Mean"):
-        return _row_sum(inputs[0], depth - 1)
-    if kind in ("AddV2", "AddN", "Pack"):
-        total = sum(_row_sum(term, depth - 1) for term in inputs)
-        return total / len(inputs) if kind == "Pack" else total
-    if kind in ("Mul", "RealDiv"):
-        term, factor = inputs[::-1] if kind == "Mul" and inputs[0].shape.rank == 0 else inputs
-        factor = tf.get_static_value(factor) if factor.shape.rank == 0 else None
-        if factor:
-            return _row_sum(term, depth - 1) * float(factor if kind == "Mul" else 1 / factor)
-    return math.nan
-
-
 def has_values(tensor: Tensor) -> bool:
     return bool(tf.executing_eagerly())
 
@@ -306,3 +266,6 @@ def dense(values: Any) -> Any:
 frozen = contextlib.nullcontext
 settle = keras.ops.while_loop
 ops = keras.ops
+aliases = tensorflow_graph.aliases
+is_softmax = tensorflow_graph.is_softmax
+softmax_input = tensorflow_graph.softmax_input

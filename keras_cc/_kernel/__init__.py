@@ -1,9 +1,8 @@
 """The integral behind log Z and its moments, on `[rows, K]` tensors.
 
-The mathematics follows docs/numerics.md: `saddle`, `contour`, `integral`,
-`second_moments`, `few_classes`, `gamma` and `censoring`. `fits` and `rules` hold the
-fitted constants. `layout`, `fused` and `workarounds` hold the forms that suit a
-compiler, and no formula.
+The mathematics follows docs/numerics.md: `saddle`, `contour`, `integral`, `second_moments`,
+`few_classes`, `gamma` and `censoring`. `fits` and `rules` hold the fitted constants. `forms`
+chooses between `fused`, for XLA, and `eager`; those, `layout` and `workarounds` hold no formula.
 """
 
 from keras_cc._kernel.censoring import Censored
