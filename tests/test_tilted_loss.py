@@ -14,11 +14,22 @@ from keras_cc import (
 from tests import tilted_oracle as oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import WIDEST, array, grad, tensor
+from tests.helpers import BACKEND, WIDEST, array, grad, python, tensor
 from tests.ops.test_concentration import ALPHA, LOGITS, each
 
 OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
 Y = np.float32([[0.2, 0.3, 0.5]] * 4)
+FUSED = """
+import keras, numpy as np, keras_cc
+keras.utils.set_random_seed(0)
+x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
+y, loss = np.abs(x[:, :3]), keras_cc.TiltedDirichletLoss()
+head = keras_cc.TiltedDirichletHead(3, "mean", kernel_initializer="random_normal")
+model = keras.Sequential([keras.Input((4,)), head])
+model.compile(loss=loss, metrics=[keras_cc.metrics.MeanAbsoluteError()], jit_compile=True)
+fused = model.evaluate(x, y, batch_size=8, verbose=0)[0]
+print(abs(fused - float(loss(y, model.predict(x, verbose=0)))))
+"""
 
 
 @pytest.mark.core
@@ -72,6 +83,14 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
     found = array(grad(lambda x: LOSS(y, x))(tensor(outputs, dtype))) * scale
     tolerance = 1e-4 if dtype == "float64" else 5e-3
     assert_allclose(found, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.skipif(BACKEND == "torch", reason="is about XLA")
+@pytest.mark.core
+def test_logits_that_xla_computes_twice():
+    """Fused into a model, the top logit may round differently in its maximum and in its gap."""
+    flags = {"XLA_FLAGS": ""}  # The difference needs the optimizer, which tox turns off for JAX.
+    assert float(python("-c", FUSED, **flags).stdout.split()[-1]) < 1e-4
 
 
 def fitted(y, x=None, rate=0.01, steps=1000, **head):

@@ -49,7 +49,7 @@ def models() -> dict[str, keras.Model]:
         "regression": regression,
         "trainer": trainer,
         "tilted": tilted,
-        "tilted_mean": network(tilted, keras_cc.TiltedDirichletMean()),
+        "tilted_mean": network(*tilted.layers, keras_cc.TiltedDirichletMean()),
         "softmax_trainer": softmax,
         "unsmoothed_student": smoothed.export_student(),
         "student": trainer.export_student(CCMean(label_smoothing=0.1)),

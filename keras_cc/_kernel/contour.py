@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel.forms import Basis, class_sum, contract
+from keras_cc._kernel.forms import Basis, contract
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.rules import rule_for
 from keras_cc._kernel.saddle import find_saddle
-from keras_cc._kernel.workarounds import vectorised_cos
+from keras_cc._kernel.workarounds import is_rounding, vectorised_cos
 
 
 class Quadrature(Integral):
@@ -24,21 +24,20 @@ class Quadrature(Integral):
     def __init__(self, logits: Tensor, concentration: Tensor | None = None) -> None:
         super().__init__(logits, concentration)
         self.rule = rule_for(self.dtype, self.order, tilted=self.alpha is not None)
-        # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
-        self.counts = None
+        self.counts = alpha = lift = None
         if self.alpha is not None:
-            alpha = ops.stop_gradient(self.alpha)
-            lead = class_sum(
-                lambda gap, x: ops.where(gap == 0, x, 0.0), self.gap, alpha, axis=self.axis
-            )
-            lead = ops.minimum(lead, 1.0)
-            self.counts = ops.where(self.gap == 0, alpha / lead, alpha)
-        self.shift, excess, self.sigma = find_saddle(self.logits, self.top, self.axis, self.counts)
+            # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
+            alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
+            lead = self.total(ops.where(is_top, alpha, 0.0))
+            lift = ops.maximum(1 - lead, 0.0)
+            self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 0.01)), alpha)
+        self.shift, excess, self.sigma, lifted = find_saddle(
+            self.logits, self.top, self.axis, alpha, lift
+        )
         self.r = ops.reciprocal(self.shift + self.gap)
         mass = ops.ones_like(excess)
-        if self.alpha is not None:
-            excess -= (1 - lead) / self.shift
-            mass -= (1 - lead) / ops.square(self.shift * self.sigma)
+        if lifted is not None:
+            excess, mass = excess - lifted, mass - lifted / (self.shift * self.sigma * self.sigma)
         if self.order > 1:  # The search has no gradient, so its sums get theirs here.
             excess, mass = (
                 value + self.total(terms - ops.stop_gradient(terms))

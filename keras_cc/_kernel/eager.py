@@ -50,7 +50,9 @@ class Basis:
         self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int, brief: bool
     ) -> None:
         self.exponent, self.slope = rule.tables.polynomial_exponent, rule.tables.slope
-        self._wide = (lambda x: x.T) if axis == -2 else (lambda x: x)  # To or from [rows, K].
+        self._wide = (
+            (lambda x: x.transpose(0, 1)) if axis == -2 else (lambda x: x)
+        )  # To or from [rows, K].
         inverse = self._wide((gap + shift).mul_(sigma)).contiguous()
         self._mass, self._in_place = inverse.pow(-2), has_values(gap) and not gap.requires_grad
         low = self._stack(2 ** (rule.levels - 2))
@@ -71,7 +73,7 @@ class Basis:
         first = high.add(torch.mul, mass, self._high[0])
         for part in mass, first:
             high.add(torch.mul, part, self._high[1])
-        return torch.bmm(high.whole(), self._low.mT).flatten(1).T[1:]
+        return torch.bmm(high.whole(), self._low.transpose(1, 2)).flatten(1).transpose(0, 1)[1:]
 
     def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
         columns, size = coefficients[..., None].unbind(), len(self._factors)

@@ -15,49 +15,58 @@ _NEWTON_PASSES = 64
 
 
 class Saddle(NamedTuple):
-    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `sigma^2 = sum(alpha r^2)`."""
+    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `sigma^2 = sum(alpha r^2)`.
+
+    Both sums include the lift, whose term in the first is `lifted`.
+    """
 
     point: Tensor
     excess: Tensor
     sigma: Tensor
+    lifted: Tensor = None
 
 
-def find_saddle(logits: Tensor, top: Tensor, axis: int, alpha: Tensor | None = None) -> Saddle:
+def find_saddle(
+    logits: Tensor, top: Tensor, axis: int, alpha: Tensor | None = None, lift: Tensor | None = None
+) -> Saddle:
     """Finds the saddle of each row; a gap is a logit's distance below `top`.
 
-    A row stops moving once it is within tolerance, so its result does not depend
-    on the other rows. A row that never settles gets NaN. The top class must have
-    an alpha of at least 1.
+    With `alpha`, `lift` is that of one more class at the top, which must bring the total there to
+    at least 1. A row stops moving once it is within tolerance, so its result does not depend on
+    the other rows. A row that never settles gets NaN.
     """
     logits = ops.stop_gradient(logits)
     if alpha is None:
         size, arrays = ops.cast(ops.shape(logits)[axis], logits.dtype), [logits]
     else:
-        size, arrays = class_sum(lambda x: x, alpha, axis=axis), [logits, alpha]
+        size, arrays = lift + class_sum(lambda x: x, alpha, axis=axis), [logits, alpha]
 
     def unsettled(excess: Tensor, sigma: Tensor) -> Tensor:
         return ops.abs(excess) > SADDLE_TOLERANCE * sigma
 
     def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
         excess, squares = reciprocal_sums(logits, top, point, alpha, axis)
+        lifted = [] if alpha is None else [lift / point]
+        if lifted:
+            excess, squares = excess + lifted[0], squares + lifted[0] / point
         sigma = ops.sqrt(squares)
         better = _two_pole_root(point, excess, sigma, size)
-        return ops.where(unsettled(excess, sigma), better, point), excess, sigma
+        return ops.where(unsettled(excess, sigma), better, point), excess, sigma, *lifted
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     floor = top - size
-    start = (
-        class_sum(lambda x, *w: math.prod(w, start=ops.maximum(x - floor, 0.0)), *arrays, axis=axis)
-        / size
+    near = class_sum(
+        lambda x, *w: math.prod(w, start=ops.maximum(x - floor, 0.0)), *arrays, axis=axis
     )
+    start = near / size if alpha is None else near / size + lift
     start = ops.where(start > 1, ops.minimum(start, size), 1.0)
-    point, excess, sigma = _backend.settle(
-        lambda _, excess, sigma: ops.any(unsettled(excess, sigma)),
+    point, excess, sigma, *lifted = _backend.settle(
+        lambda _, excess, sigma, *__: ops.any(unsettled(excess, sigma)),
         improve,
-        (start, ops.ones_like(start), ops.zeros_like(start)),
+        (start, ops.ones_like(start), *[ops.zeros_like(start)] * len(arrays)),
         _MAX_PASSES,
     )
-    return Saddle(point, ops.where(unsettled(excess, sigma), math.nan, excess), sigma)
+    return Saddle(point, ops.where(unsettled(excess, sigma), math.nan, excess), sigma, *lifted)
 
 
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:

@@ -1,9 +1,11 @@
-"""Compiler workarounds. Each returns the value that it is given, or an equal one.
+"""Compiler workarounds. Each says what it prevents, and changes no value beyond rounding.
 
-An eager backend needs none of them, and skips them. Check any change with benchmarks/loss.py.
+An eager backend skips those that cost time. Check any change with benchmarks/loss.py.
 """
 
 import math
+
+import numpy as np
 
 from keras_cc._backend import IS_EAGER, Tensor, ops
 from keras_cc._checks import dtype_of
@@ -36,6 +38,11 @@ def keep_transposed(values: Tensor) -> Tensor:
     Unlike the others, this must be applied again on the way back.
     """
     return values.contiguous() if IS_EAGER else ops.flip(values, 0)
+
+
+def is_rounding(gap: Tensor, top: Tensor) -> Tensor:
+    """`gap == 0`. Prevents a miss when XLA computes a logit twice, and rounds it in two ways."""
+    return gap <= 4 * float(np.finfo(str(dtype_of(gap))).eps) * ops.abs(top)
 
 
 def vectorised_cos(angle: Tensor) -> Tensor:

@@ -29,8 +29,8 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
     absent = logits == -math.inf
     alpha = tuple(where(absent, 1.0, x + tf.zeros_like(logits)) for x in alpha)
     # As in the kernel, the contour keeps its distance from a top class with a small alpha.
-    counts = [tf.stop_gradient(where(logits == 0, 1 + x, x)) for x in alpha]
-    saddle, _, sigma = find_saddle(logits, tf.constant(0, tf.float64), -1, *counts)
+    lifted = [tf.stop_gradient(alpha[0]), tf.constant(1, tf.float64)] if alpha else []
+    saddle, _, sigma, _ = find_saddle(logits, tf.constant(0, tf.float64), -1, *lifted)
     low = tf.stop_gradient(tf.reduce_min(where(absent, math.inf, t), -1, keepdims=True))
     high = tf.stop_gradient(tf.reduce_max(where(absent, -math.inf, t), -1, keepdims=True))
     needed = tf.math.ceil((high - low) * sigma)
