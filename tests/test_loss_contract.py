@@ -51,6 +51,7 @@ def test_rows_that_do_not_count_may_hold_anything(loss):
 
 @pytest.mark.core
 @pytest.mark.parametrize("loss", [*HEADS, cc_loss])
+@pytest.mark.heavy
 def test_masked_steps_may_hold_anything(loss):
     x, y = np.ones((4, 2, 4), "float32"), np.stack([SHARES, np.full((4, 3), np.nan)], 1)
     x[:, 1], y[0, 1] = 0, -1
@@ -85,6 +86,7 @@ def test_counts_axes_and_absent_classes(loss):
 
 @each_loss
 @pytest.mark.core
+@pytest.mark.heavy
 def test_bad_targets_and_shapes(loss):
     outputs = outputs_for(loss, np.float32([[0, -np.inf, 1]] * 4))
     for y, message in [

@@ -50,6 +50,7 @@ def test_the_mean_is_the_softmax(size):
 
 @pytest.mark.core
 @pytest.mark.parametrize("smoothing", [None, 0.0])
+@pytest.mark.heavy
 def test_the_gradients_are_those_of_the_value(smoothing):
     loss, step = (
         SoftmaxCCLoss(smoothing, temperature=2.0, reduction=None),
@@ -115,6 +116,7 @@ def test_bad_arguments():
 
 
 @pytest.mark.core
+@pytest.mark.heavy
 def test_a_large_batch_goes_through_in_blocks():
     rng, loss = np.random.default_rng(0), SoftmaxCCLoss(reduction=None)
     y, z = rng.random((2, 43, 100_000), "float32")

@@ -66,6 +66,7 @@ def test_large_terms_cancel_in_float32():
 
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", sorted({"float32", WIDEST}))
+@pytest.mark.heavy
 def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
     # From a share that is usually far above the resolution to one that is always below it.
     alpha = np.array([[0.3, 2], [2, 5], [3, 4], [50, 2], [0.06, 1], [20, 3.0]])
@@ -87,6 +88,7 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
 
 @pytest.mark.skipif(BACKEND == "torch", reason="is about XLA")
 @pytest.mark.core
+@pytest.mark.heavy
 def test_logits_that_xla_computes_twice():
     """Fused into a model, the top logit may round differently in its maximum and in its gap."""
     flags = {"XLA_FLAGS": ""}  # The difference needs the optimizer, which tox turns off for JAX.

@@ -60,13 +60,23 @@ class Integral(Rows, abc.ABC):
             absent = ops.where(share[0] > 0, -math.inf, share[0]) if share else 0.0
             return ops.where(gap == math.inf, absent, value)
 
-        if self.alpha is None:
-            arrays = [self.gap] if shares is None else [self.gap, shares]
-            total = -guarded_sum(term, unless_absent, *arrays, axis=self.axis)
-        else:
-            terms = self.alpha * (ops.log(self.alpha * self.r) - 1) - log_peak(self.alpha)
-            total = self.total(end_loop(ops.where(self.gap == math.inf, 0.0, terms)))
-        return self.shift + total + ops.log(self.integral)
+        if self.alpha is not None:
+            return self._tilted_terms() + ops.log(self.integral)
+        arrays = [self.gap] if shares is None else [self.gap, shares]
+        total = guarded_sum(term, unless_absent, *arrays, axis=self.axis)
+        return self.shift - total + ops.log(self.integral)
+
+    def _tilted_terms(self) -> Tensor:
+        """`shift + sum(lgamma(alpha) + alpha log r)`, whose terms may be far larger than it is.
+
+        This form is stationary in m = alpha r, so rounding m costs nothing. A share near 1 is
+        taken from 1 before the others are.
+        """
+        m = self.alpha * self.r
+        whole = ops.cast(m > 0.9, self.dtype)
+        rest = (1 - self.total(whole)) - self.total(end_loop(m - whole))
+        terms = self.alpha * ops.log(m) - m * self.gap - log_peak(self.alpha)
+        return self.shift * rest + self.total(end_loop(ops.where(self.gap == math.inf, 0.0, terms)))
 
     def mean(self) -> Tensor:
         mean = end_loop(self.weighted(self.r) * self.mean_factor())

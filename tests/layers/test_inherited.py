@@ -42,7 +42,7 @@ ROUTES = {
     ("name", "route", "mode"),
     [
         pytest.param("cc", "model", "int8", marks=pytest.mark.core),
-        pytest.param("tilted", "model", "int8", marks=pytest.mark.core),
+        pytest.param("tilted", "layer", "int8", marks=pytest.mark.core),
         ("cc", "layer", "int4"),
         ("pinned", "policy", "int8"),
         ("cc", "layer", "float8"),

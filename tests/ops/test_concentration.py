@@ -123,3 +123,9 @@ def test_broadcasting_and_functional_models(tmp_path):
     found = keras.saving.load_model(tmp_path / "model.keras").predict([LOGITS, ALPHA], verbose=0)
     assert_allclose(found[0], each(oracle.mean), rtol=1e-4)
     assert_allclose(found[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4)
+
+
+def test_log_z_is_small_when_one_large_concentration_holds_everything():
+    alpha = np.float32([[1e4, 0.05, 0.06], [7777, 0.3, 0.1], [0.05, 9000, 0.1], [3000, 0.2, 0.2]])
+    expected = each(oracle.log_normalizer, 0 * LOGITS, alpha)
+    assert_allclose(array(ops.log_normalizer(0 * LOGITS, alpha)), expected, rtol=0, atol=1e-4)
