@@ -29,7 +29,7 @@ def _compiled(kernel: Kernel, specs: tuple[tf.TensorSpec, ...]) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled_if_large(kernel: Kernel, specs: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled_if_large(kernel: Kernel, specs: tuple[Any, ...]) -> Callable[..., Any]:
     """A function of `large` and the arrays. The kernel is traced once, for both ways."""
     plain = tf.function(kernel, input_signature=specs, autograph=False)
     compiled = _compiled(lambda *arrays: plain(*arrays), specs)
@@ -129,7 +129,7 @@ def run(
         flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
     if compile_above:
-        results = compiled_if_large(kernel, specs)(large, *flat)
+        results = _compiled_if_large(kernel, specs)(large, *flat)
     elif blocks and (step := block_rows(None if tf.is_tensor(rows) else rows, width)):
         results = _in_blocks(kernel, specs, step)(*flat)
     else:

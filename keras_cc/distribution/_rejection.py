@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc._backend.tensorflow import compiled_if_large, padded_rows
+from keras_cc._backend.tensorflow import padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
 from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows
@@ -24,7 +24,6 @@ _OPENING_AT_LEAST = 2**11
 _EARNED_PER_DRAW = 10_000
 # A round proposes for a quarter of the draws, and for at least this many entries.
 _ROUND_ENTRIES = 2**11
-_FEW_ENTRIES = 2**11
 
 
 def draw(
@@ -37,10 +36,8 @@ def draw(
     total, padding = count * rows, [[0, padded_rows(rows, width) - rows], [0, 0]]
     natural = [tf.pad(tf.stop_gradient(x), padding, constant_values=1) for x in natural]
     wanted = tf.range(padded_rows(total, width)) < total
-    # A few draws by `auto` take a millisecond more without XLA, and compiling takes seconds.
-    large = not (sampler == "auto" and width) or total * width > _FEW_ENTRIES
     kernel = _kernel(sampler, natural[0].dtype, width, uniforms, len(natural))
-    draws, finished = kernel(large, tf.constant(0) + rows, seed, wanted, *natural)
+    draws, finished = kernel(tf.constant(0) + rows, seed, wanted, *natural)
     remedy = "Use sampler='auto', which is exact and keeps a high acceptance rate at any K."
     if sampler == GAMMA:
         remedy = "Raise the concentration of the class with the largest logit, or use MCMC."
@@ -67,8 +64,12 @@ def _kernel(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, ar
         tf.TensorSpec([None], tf.bool),
         *[tf.TensorSpec([None, width], dtype)] * arrays,
     )
-    return compiled_if_large(
-        lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given), specs
+    # Even a few draws run under XLA, because plain TensorFlow gives other ones for the same seed.
+    return tf.function(
+        lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given),
+        input_signature=specs,
+        jit_compile=True,
+        autograph=False,
     )
 
 

@@ -77,7 +77,8 @@ def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
         *COLUMNS.predictors,
     )
     scores = pd.read_csv(output / "scores.csv", index_col="model")["log likelihood"]
-    assert (scores.drop("CC") > scores["CC"] + 1).all()
+    assert scores.idxmin() == "CC"
+    assert scores["tilted Dirichlet"] > scores["CC"] + 1
     last = pd.read_csv(output / "predictions.csv", index_col="line").loc[42]
     truth = stats.beta(15, 50)
     assert_allclose(

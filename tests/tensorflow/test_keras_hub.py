@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
+from keras.src import backend
+from keras.src.backend import common
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from keras_cc import DistillationTrainer, SoftmaxCCLoss
 
+# KerasHub 0.32 imports private names from where Keras kept them before 3.16.
+for name in set(dir(common)) - set(dir(backend)):
+    setattr(backend, name, getattr(common, name))
 keras_hub = pytest.importorskip("keras_hub")
 
 

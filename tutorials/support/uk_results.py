@@ -31,7 +31,7 @@ def read_results(path: Path) -> pd.DataFrame:
     total = table.valid_votes
     within = (total > 0) & (total >= table[PARTIES].sum(axis=1)) & (total <= table.electorate)
     check(within, "valid_votes", "between the parties' votes and the electorate")
-    return table.infer_objects().set_index("ons_id")
+    return table.astype(dict.fromkeys(_TEXT, str)).set_index("ons_id")
 
 
 def regression_table(results: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
