@@ -66,7 +66,8 @@ def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
         values = np.array(values)
     if isinstance(values, np.ndarray):
         values = values.astype(dtype)
-    return ops.cast(ops.convert_to_tensor(values, dtype), dtype)
+    values = ops.convert_to_tensor(values, dtype)
+    return values if dtype_of(values) == dtype else ops.cast(values, dtype)
 
 
 def check_classes(values: Tensor, name: str, axis: int = -1) -> None:

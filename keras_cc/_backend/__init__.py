@@ -6,14 +6,10 @@
     A NumPy array as a tensor of the dtype of `like`.
 `matmul(a, b)`
     A matrix product whose float32 factors no accelerator rounds.
-`run(kernel, *arrays, portable=False, compile_above=None, blocks=False)`
+`run(kernel, *arrays, plan=Plan())`
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
-    sees one batch axis, and returns a tuple of arrays that start with it. With
-    `portable`, a graph gets the kernel's plain operations, for runtimes without XLA.
-    `compile_above` is for a kernel that TensorFlow is slow to compile. It then compiles it
-    only for more entries than that, and even for fixed shapes only in the padded sizes.
-    `blocks` is for a kernel with many temporaries, which then takes large inputs in parts.
+    sees one batch axis, and returns a tuple of arrays that start with it.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
     array. A gradient may be a function of no arguments, which a backend calls only if
@@ -21,8 +17,12 @@
     any batch shape and hold no tensor, because a vectorizing map gives it a new axis.
 `pullback(function, upstream, *arrays)`
     The gradients of `sum(upstream * function(*arrays))`.
-`settle(unsettled, step, state, limit)`
-    A while loop of at most `limit` steps, which may also take steps once it has settled.
+`settle(measure, move, start, limit)`
+    `measure(point)` gives whether each entry is unsettled, and two sums. Such an entry goes to
+    `move(point, *sums)`, at most `limit` times. Returns the point and its last measure.
+`on_one_thread(values)`
+    `[n, rows]` values as they are. On JAX, where calls are quick, it prevents XLA from waking a
+    second thread to compute a few of them, which takes longer than they do.
 `require(condition, message)`
     Raises unless `condition` is all true, wherever an assertion can run.
 `length(array, axis)`
@@ -49,6 +49,7 @@ import keras
 
 from keras_cc._backend.common import GradientRule as GradientRule
 from keras_cc._backend.common import Kernel as Kernel
+from keras_cc._backend.common import Plan as Plan
 from keras_cc._backend.common import Tensor as Tensor
 
 BACKEND = keras.backend.backend()
@@ -73,6 +74,7 @@ run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback
 settle = _module.settle
+on_one_thread = getattr(_module, "on_one_thread", lambda values: values)
 require = _module.require
 length = _module.length
 num_replicas = _module.num_replicas

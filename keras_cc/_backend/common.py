@@ -2,23 +2,47 @@
 
 import types
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+from keras import ops
 
 Tensor: TypeAlias = Any
 Kernel: TypeAlias = Callable[..., tuple[Tensor, ...]]
 GradientRule: TypeAlias = Callable[..., Sequence[Tensor | None]]
 
 
-def block_rows(rows: int | None, width: int | None) -> int | None:
-    """The rows to take at a time, or None if the array is not likely to need that."""
-    if not width or (width < 512 if rows is None else rows * width <= 2**22):
-        return None
-    return max(2**20 // width, 1)
+class Plan(NamedTuple):
+    """How a compiling backend should run a kernel. No choice here changes a result."""
+
+    portable: bool = False  # A graph gets plain operations, for runtimes without XLA.
+    block: int = 0  # It has many temporaries, so large inputs go this many entries at a time.
+    plain_up_to: int = 0  # On TensorFlow it is slow to compile, so this many entries do without.
+    degree: int = 1  # A row of K classes counts as K to this power entries.
+
+    def needs_blocks(self, rows: int | None, width: int | None) -> bool:
+        """Whether an input of this shape is likely to be large."""
+        if rows is None or width is None:
+            return self.block > 0 and (self.degree > 1 or (width or 0) >= 512)
+        return rows * width**self.degree > 4 * self.block > 0
+
+
+USUAL = Plan()
 
 
 def evaluated(gradient: Any) -> Tensor | None:
     """A rule's gradient, which the rule may have put off."""
     return gradient() if isinstance(gradient, types.FunctionType) else gradient
+
+
+def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: int) -> Any:
+    """For a compiled loop, which measures and moves in each step, so that each is traced once."""
+
+    def step(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        unsettled, *sums = measure(point)
+        return ops.where(unsettled, move(point, *sums), point), unsettled, *sums
+
+    state = start, ops.ones_like(start, "bool"), start, start
+    return ops.while_loop(lambda _, unsettled, *__: ops.any(unsettled), step, state, limit)
 
 
 def recorded_logits(tensor: Tensor) -> Tensor | None:

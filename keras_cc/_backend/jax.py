@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import keras
 
+from keras_cc._backend import common
 from keras_cc._backend.common import (
+    USUAL,
     GradientRule,
     Kernel,
+    Plan,
     Tensor,
-    block_rows,
     evaluated,
     recorded_logits,
     row_buckets,
@@ -24,22 +26,16 @@ from keras_cc._backend.common import (
 _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
 
-def run(
-    kernel: Kernel,
-    *arrays: Tensor,
-    portable: bool = False,
-    compile_above: int | None = None,
-    blocks: bool = False,
-) -> tuple[Tensor, ...]:
-    batch = arrays[0].shape[:-1]
+def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
+    batch, width = arrays[0].shape[:-1], arrays[0].shape[-1]
     rows = math.prod(batch)
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
-    if blocks and jax.device_count() == 1 and (step := block_rows(rows, arrays[0].shape[-1])):
-        kernel = _in_blocks(kernel, step)
+    if plan.needs_blocks(rows, width) and jax.device_count() == 1:
+        kernel = _in_blocks(kernel, max(plan.block // width**plan.degree, 1))
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
-        buckets = row_buckets(arrays[0].shape[-1])
+        buckets = row_buckets(width)
         padding = buckets[bisect.bisect_left(buckets, rows)] - rows
         flat = [jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)) for x in flat]
         outputs = [output[:rows] for output in _compiled(kernel)(*flat)]
@@ -102,6 +98,15 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     return jnp.matmul(a, b, precision="highest")
 
 
+def on_one_thread(values: Tensor) -> Tensor:
+    count, rows = values.shape
+    if values.size > 2**15 or jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return values
+    # XLA splits no loop that fills a part of a buffer, if it cannot tell which part.
+    start, buffer = jax.lax.optimization_barrier(0), jnp.zeros((count + 1, rows), values.dtype)
+    return jax.lax.dynamic_update_slice_in_dim(buffer, values, start, 0)[:count]
+
+
 def length(array: Tensor, axis: int) -> Tensor:
     return array.shape[axis]
 
@@ -132,5 +137,5 @@ def dense(values: Any) -> Any:
 
 
 frozen = contextlib.nullcontext
-settle = keras.ops.while_loop
+settle = common.settle
 ops = keras.ops

@@ -1,6 +1,5 @@
 """The TensorFlow backend. Kernels run under XLA even where Keras turns it off."""
 
-import bisect
 import contextlib
 import contextvars
 import functools
@@ -10,68 +9,18 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_cc._backend import tensorflow_graph
+from keras_cc._backend import common, tensorflow_graph
 from keras_cc._backend.common import (
+    USUAL,
     GradientRule,
     Kernel,
+    Plan,
     Tensor,
-    block_rows,
     evaluated,
-    row_buckets,
 )
+from keras_cc._backend.tensorflow_kernels import traced
 
 _PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled(kernel: Kernel, specs: tuple[tf.TensorSpec, ...]) -> Any:
-    return tf.function(kernel, input_signature=specs, jit_compile=True, autograph=False)
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled_if_large(kernel: Kernel, specs: tuple[Any, ...]) -> Callable[..., Any]:
-    """A function of `large` and the arrays. The kernel is traced once, for both ways."""
-    plain = tf.function(kernel, input_signature=specs, autograph=False)
-    compiled = _compiled(lambda *arrays: plain(*arrays), specs)
-
-    def call(large: Tensor, *arrays: Tensor) -> Any:
-        if tf.is_symbolic_tensor(large):
-            return tf.cond(large, lambda: compiled(*arrays), lambda: plain(*arrays))
-        return (compiled if large else plain)(*arrays)
-
-    return call
-
-
-@functools.lru_cache(maxsize=256)
-def _in_blocks(kernel: Kernel, specs: tuple[tf.TensorSpec, ...], step: int) -> Any:
-    plain = tf.function(kernel, input_signature=specs, autograph=False).get_concrete_function()
-
-    def blocked(*arrays: Tensor) -> tuple[Tensor, ...]:
-        rows = tf.shape(arrays[0])[0]
-        size = tf.minimum(rows, step)
-
-        def fill(start: Tensor, outputs: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-            first = tf.minimum(start, rows - size)  # The last block overlaps the one before.
-            parts = plain(*(tf.slice(x, [first, 0], [size, x.shape[1]]) for x in arrays))
-            return start + step, [
-                tf.ensure_shape(
-                    keras.ops.slice_update(x, [first, 0][: x.shape.rank], part), x.shape
-                )
-                for x, part in zip(outputs, parts, strict=True)
-            ]
-
-        empty = [tf.zeros([rows, *x.shape[1:]], x.dtype) for x in plain.structured_outputs]
-        return tuple(tf.while_loop(lambda start, _: start < rows, fill, (0, empty))[1])
-
-    return _compiled(blocked, specs)
-
-
-def padded_rows(rows: Tensor, width: int | None) -> Tensor:
-    """The compiled size for `rows`, which is an int or a scalar tensor."""
-    buckets = row_buckets(width)
-    if isinstance(rows, int):
-        return buckets[bisect.bisect_left(buckets, rows)]
-    return tf.reduce_min(tf.where(buckets >= rows, buckets, buckets[-1]))
 
 
 def _as_rows(array: Tensor, like: Tensor) -> Tensor:
@@ -97,51 +46,22 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 
 
 @tf.autograph.experimental.do_not_convert
-def run(
-    kernel: Kernel,
-    *arrays: Tensor,
-    portable: bool = False,
-    compile_above: int | None = None,
-    blocks: bool = False,
-) -> tuple[Tensor, ...]:
+def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
-    if portable and not tf.executing_eagerly():
+    if plan.portable and not tf.executing_eagerly():
         token = _PORTABLE.set(True)
         try:
             return tuple(_as_batch(tf.stop_gradient(x), arrays[0]) for x in kernel(*flat))
         finally:
             _PORTABLE.reset(token)
-    rows, width = flat[0].shape
-    if rows is None:
-        rows = tf.shape(flat[0])[0]
-    # A graph with fixed shapes is traced anew for each of them anyway.
-    fixed = not tf.executing_eagerly() and isinstance(rows, int) and rows > 0
-    large: Any = not (compile_above and width) or rows > compile_above // width
-    padding = 0 if fixed and compile_above is None else padded_rows(rows, width) - rows
-    if large is not True:
-        padding = (
-            tf.where(large | (rows == 0), padding, 0)
-            if tf.is_tensor(large)
-            else padding * (rows == 0)
-        )
-    padded = tf.is_tensor(padding) or padding > 0
-    if padded:
-        flat = [tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1)) for x in flat]
+    rows = flat[0].shape[0]
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
-    if compile_above:
-        results = _compiled_if_large(kernel, specs)(large, *flat)
-    elif blocks and (step := block_rows(None if tf.is_tensor(rows) else rows, width)):
-        results = _in_blocks(kernel, specs, step)(*flat)
-    else:
-        results = _compiled(kernel, specs)(*flat)
-    if not tf.is_tensor(large):
-        _vectorize_as(results[0], functools.partial(run, kernel, blocks=blocks))
-    outputs = []
-    for output in results:
-        output = tf.stop_gradient(output[:rows] if padded else output)
-        output.set_shape([None if tf.is_tensor(rows) else rows, *output.shape[1:]])
-        outputs.append(_as_batch(output, arrays[0]))
-    return tuple(outputs)
+    results = traced(kernel, specs, plan).for_rows(rows)(*flat)
+    _vectorize_as(results[0], functools.partial(run, kernel, plan=plan))
+    outputs = [tf.stop_gradient(output) for output in results]
+    for output in outputs:
+        output.set_shape([rows, *output.shape[1:]])
+    return tuple(_as_batch(output, arrays[0]) for output in outputs)
 
 
 @tf.autograph.experimental.do_not_convert
@@ -264,7 +184,7 @@ def dense(values: Any) -> Any:
 
 
 frozen = contextlib.nullcontext
-settle = keras.ops.while_loop
+settle = common.settle
 ops = keras.ops
 aliases = tensorflow_graph.aliases
 is_softmax = tensorflow_graph.is_softmax

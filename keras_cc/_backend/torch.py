@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,11 +10,19 @@ import torch
 from torch.autograd import forward_ad
 
 from keras_cc._backend import torch_ops
-from keras_cc._backend.common import GradientRule, Kernel, Tensor, evaluated, recorded_logits
+from keras_cc._backend.common import (
+    USUAL,
+    GradientRule,
+    Kernel,
+    Plan,
+    Tensor,
+    evaluated,
+    recorded_logits,
+)
 
 ops = torch_ops
 # Entries for a kernel at a time. Its temporaries then stay in the cache, and add little memory.
-_CHUNK = 2**19
+_CHUNK = 2**20
 # glibc gives memory back to the system unless it has seen a block about this large freed. Taking
 # it again for each call would cost more than the kernel does.
 torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
@@ -53,34 +62,30 @@ def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 
 @torch.compiler.disable
-def run(
-    kernel: Kernel,
-    *arrays: Tensor,
-    portable: bool = False,
-    compile_above: int | None = None,
-    blocks: bool = False,
-) -> tuple[Tensor, ...]:
+def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
     return _unwrapped(functools.partial(_run, kernel), *arrays)
 
 
 def _run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
-    flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
+    if len(batch) != 1:
+        flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
+        return tuple(output.reshape(batch + output.shape[1:]) for output in _run(kernel, *flat))
     if torch_ops.is_recording():
-        outputs = list(kernel(*flat))
-    elif len(flat[0]) == 0:  # There is no maximum of an empty tensor.
-        outputs = [x[:0] for x in kernel(*(x.new_zeros(1, *x.shape[1:]) for x in flat))]
+        outputs = list(kernel(*arrays))
+    elif batch[0] == 0:  # There is no maximum of an empty tensor.
+        outputs = [x[:0] for x in kernel(*(x.new_zeros(1, *x.shape[1:]) for x in arrays))]
     else:
-        outputs = _in_chunks(kernel, flat)
-    return tuple(output.detach().reshape(batch + output.shape[1:]) for output in outputs)
+        outputs = _in_chunks(kernel, arrays)
+    return tuple(output.detach() for output in outputs)
 
 
-def _in_chunks(kernel: Kernel, arrays: list[Tensor]) -> list[Tensor]:
+def _in_chunks(kernel: Kernel, arrays: Sequence[Tensor]) -> list[Tensor]:
     rows, width = arrays[0].shape
-    step = max(_CHUNK // width, 1) if arrays[0].is_cpu else max(64 * _CHUNK // width, 1)
-    first = kernel(*(array[:step] for array in arrays))
+    step = max(_CHUNK // width, 1) if arrays[0].is_cpu else max(32 * _CHUNK // width, 1)
     if step >= rows:
-        return list(first)
+        return list(kernel(*arrays))
+    first = kernel(*(array[:step] for array in arrays))
     outputs = [part.new_empty(rows, *part.shape[1:]) for part in first]
     for start in range(0, rows, step):
         parts = kernel(*(array[start : start + step] for array in arrays)) if start else first
@@ -126,8 +131,19 @@ class _Identity(torch.autograd.Function):
         return torch.func.grad(paired)(torch.zeros_like(value))
 
 
+# PyTorch inspects this function in each call, which is quick only if the answer is on record.
+_Identity.forward.__signature__ = inspect.signature(_Identity.forward)  # type: ignore[attr-defined]
+
+
+def _may_have_derivative(array: Tensor) -> bool:
+    recorded = array.requires_grad and torch.is_grad_enabled()
+    return recorded or _is_wrapped(array) or forward_ad.unpack_dual(array).tangent is not None
+
+
 @torch.compiler.disable
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    if not any(map(_may_have_derivative, arrays)):
+        return value
     if _forward_mode_is_nested():  # PyTorch would give zeros.
         raise NotImplementedError(
             "PyTorch cannot nest forward-mode derivatives of keras_cc's functions. Use "
@@ -140,13 +156,15 @@ def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor)
     return list(torch.func.vjp(function, *arrays)[1](upstream))
 
 
-def settle(unsettled: Callable[..., Tensor], step: Kernel, state: Any, limit: int) -> Any:
-    # An export records the steps that its example takes, so it must take them all.
+def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: int) -> Any:
+    point, recording = start, torch_ops.is_recording()
     for _ in range(limit):
-        if not (torch_ops.is_recording() or unsettled(*state)):
+        unsettled, *sums = measure(point)
+        # An export records the steps that its example takes, so it must take them all.
+        if not (recording or unsettled.any()):
             break
-        state = step(*state)
-    return state
+        point = torch.where(unsettled, move(point, *sums), point)
+    return point, unsettled, *sums
 
 
 @torch.compiler.disable

@@ -11,18 +11,10 @@ import torch
 
 from keras_cc._backend.common import Tensor
 
-abs, exp, log, log1p, sqrt, rsqrt = (
-    torch.abs,
-    torch.exp,
-    torch.log,
-    torch.log1p,
-    torch.sqrt,
-    torch.rsqrt,
-)
-cos, square, reshape = torch.cos, torch.square, torch.reshape
-expand_dims, stop_gradient = torch.unsqueeze, torch.detach
-
-
+abs, relu, square, reciprocal = torch.abs, torch.relu, torch.square, torch.reciprocal
+exp, log, log1p, cos = torch.exp, torch.log, torch.log1p, torch.cos
+sqrt, rsqrt = torch.sqrt, torch.rsqrt
+reshape, expand_dims, stop_gradient = torch.reshape, torch.unsqueeze, torch.detach
 ones_like, zeros_like = torch.ones_like, torch.zeros_like
 
 
@@ -40,7 +32,14 @@ def is_recording() -> bool:
     return bool(torch.jit.is_tracing() or torch.compiler.is_exporting())
 
 
-reciprocal = torch.reciprocal
+def shape(x: Tensor) -> Any:
+    return x.shape
+
+
+def cast(x: Any, dtype: Any) -> Tensor:
+    """A number stays on the CPU, from where it combines with a tensor on any device."""
+    dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
+    return x.to(dtype) if torch.is_tensor(x) else torch.scalar_tensor(x, dtype=dtype)
 
 
 def sum(x: Tensor, axis: int, keepdims: bool = False) -> Tensor:

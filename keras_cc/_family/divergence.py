@@ -5,19 +5,19 @@ import math
 from collections.abc import Callable
 
 from keras_cc import _backend
-from keras_cc._backend import GradientRule, Tensor, ops
+from keras_cc._backend import GradientRule, Plan, Tensor, ops
 from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import SecondMoments
 
 # Below this, the terms of a divergence cancel to too few digits even in float64.
 _NEAR = 1e-5
 # Up to this many entries, compiling would save a few milliseconds a call at most.
-_SMALL = 2048
+_PLAN = Plan(plain_up_to=2048)
 
 
 def divergence(p: Tensor, q: Tensor) -> Tensor:
     """KL(p || q) for logits with the same absent classes."""
-    value, *gradients = _backend.run(_kernel, p, q, compile_above=_SMALL)
+    value, *gradients = _backend.run(_kernel, p, q, plan=_PLAN)
     return _backend.with_gradient(value, _rule, p, q, *gradients)
 
 

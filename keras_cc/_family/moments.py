@@ -1,7 +1,7 @@
 """The log normalizer and the moments, which are its derivatives."""
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._backend import Plan, Tensor
 from keras_cc._family.derivatives import differentiable, rule_of
 from keras_cc._kernel import Quadrature, SecondMoments, first_order
 
@@ -13,7 +13,7 @@ def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
 
 def mean(logits: Tensor, *alpha: Tensor, portable: bool = False) -> Tensor:
     """The mean; `portable` keeps XLA out of a graph."""
-    value = _backend.run(_mean_kernel, logits, *alpha, portable=portable)[0]
+    value = _backend.run(_mean_kernel, logits, *alpha, plan=Plan(portable=portable))[0]
     return _backend.with_gradient(value, mean_rule, logits, *alpha)
 
 

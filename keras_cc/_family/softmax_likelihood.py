@@ -4,7 +4,7 @@ import functools
 import math
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._family.derivatives import differentiable, rule_of
 from keras_cc._family.likelihood import require_scorable, score
 from keras_cc._family.shares import normalize_targets, through_normalization
@@ -14,7 +14,7 @@ from keras_cc._kernel import SecondMoments, first_order
 
 def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
     """For `[..., K]` tensors of one shape and dtype."""
-    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs, blocks=True)
+    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs, plan=Plan(block=2**20))
     require_scorable(*checks)
     return _backend.with_gradient(loss, functools.partial(_rule, link), targets, outputs, gradient)
 

@@ -4,7 +4,7 @@ import functools
 import math
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._checks import UNSUPPORTED, is_supported
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log
@@ -18,7 +18,7 @@ def tilted_likelihood(
     """A zero on a present class stands for a share below `resolution`."""
     kernel = _kernel(resolution, smoothing)
     loss, in_logits, in_alpha, supported, *checks = _backend.run(
-        kernel, targets, logits, alpha, blocks=True
+        kernel, targets, logits, alpha, plan=Plan(block=2**20)
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)

@@ -8,7 +8,7 @@ chooses between `fused`, for XLA, and `eager`; those, `layout` and `workarounds`
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
-from keras_cc._kernel.forms import class_sum, contract, non_negative_sum
+from keras_cc._kernel.forms import Gaps, class_sum, contract, non_negative_sum
 from keras_cc._kernel.fused import add
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
@@ -19,6 +19,7 @@ from keras_cc._kernel.workarounds import end_loop
 
 __all__ = [
     "Censored",
+    "Gaps",
     "Integral",
     "Layout",
     "Quadrature",

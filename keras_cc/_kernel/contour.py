@@ -1,5 +1,6 @@
 """The integrand at any K, along one standardised contour, and averages weighted by it."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor, ops
+from keras_cc._kernel.fits import Rule, Tables
 from keras_cc._kernel.forms import Basis, contract
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
@@ -31,10 +33,8 @@ class Quadrature(Integral):
             lead = self.total(ops.where(is_top, alpha, 0.0))
             lift = ops.maximum(1 - lead, 0.0)
             self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 0.01)), alpha)
-        self.shift, excess, self.sigma, lifted = find_saddle(
-            self.logits, self.top, self.axis, alpha, lift
-        )
-        self.r = ops.reciprocal(self.shift + self.gap)
+        self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift)
+        self.r = self.gaps.reciprocals(self.shift)
         mass = ops.ones_like(excess)
         if lifted is not None:
             excess, mass = excess - lifted, mass - lifted / (self.shift * self.sigma * self.sigma)
@@ -47,23 +47,17 @@ class Quadrature(Integral):
                 )
             )
 
-        nodes, weights = self.rule.contour
         self.basis = Basis(
-            self.rule, self.sigma, self.shift, self.gap, self.axis, brief=self.order > 1
+            self.rule, self.sigma, self.shift, self.gap, self.r, self.axis, brief=self.order > 1
         )
-        sums = [
-            self.as_row(mass),
-            self.basis.sums(self.alpha),
-            self.as_row(excess / self.sigma),
-        ]
+        sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
         sums = ops.concatenate(sums)
         # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
         # its imaginary ones, which are the real parts of the integrand over i.
-        table = np.tile(np.vstack([self.basis.exponent, -nodes]), 2)
-        logs = np.log(np.append(weights, weights / 1j))
+        table, logs = _exponents(self.rule, self.basis.tables)
         size = ops.exp(contract(sums, table.real) + column(logs.real, logits))
         self._terms = size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, logits))
-        self._sum = ops.sum(self._terms[: len(nodes)], 0)
+        self._sum = ops.sum(self._terms[: self.rule.num_nodes], 0)
         self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
 
     @property
@@ -71,11 +65,11 @@ class Quadrature(Integral):
         return self.r / self.sigma
 
     def mean_factor(self) -> Tensor:
-        return self.average(self.rule.tables.pole)
+        return self.average(self.basis.tables.pole)
 
     def log_factor(self) -> Tensor:
         """`E[log x] - log(alpha r)`."""
-        return -log_peak_slope(self.alpha) - self.a * self.average(self.rule.tables.log_slope)
+        return -log_peak_slope(self.alpha) - self.a * self.average(self.basis.tables.log_slope)
 
     def mean_log(self) -> Tensor:
         """`E[log x]`, which is the gradient of log Z in alpha. An absent class gets 0."""
@@ -91,6 +85,14 @@ class Quadrature(Integral):
         terms = self._terms if terms is None else terms
         coefficients = contract(terms, parts(table.conj()).T) / self._sum
         return self.basis.evaluate(coefficients, after=self.integral)
+
+
+@functools.cache
+def _exponents(rule: Rule, tables: Tables) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The map from a row's sums to the log of the integrand, and the logs of the weights."""
+    nodes, weights = rule.contour
+    table = np.vstack([tables.exponent, -nodes])
+    return np.tile(table, 2), np.log(np.append(weights, weights / 1j))
 
 
 def parts(values: NDArray[Any]) -> NDArray[Any]:

@@ -1,12 +1,11 @@
 """The passes over the classes for PyTorch, which pays for each operation and each temporary.
 
-The basis functions are products of a few low ones and four high ones, so all their sums are
-one small matrix product for each row. A polynomial is summed in place.
+Sums are power sums, and polynomials follow Horner's rule. Both work in place on a few arrays
+of one shape, so that each thread keeps its own rows in its own cache.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
@@ -24,84 +23,88 @@ def guarded_sum(
     """Choices are slow, so the guard is used only if the plain sum is not finite."""
     values = term(*arrays)
     total = values.sum(axis, True)
-    if has_values(total) and total.isfinite().all():
+    if has_values(total) and math.isfinite(total.detach().sum()):
         return total
     return guard(values, *arrays).sum(axis, True)
 
 
 def non_negative_sum(values: Tensor, axis: int) -> Tensor:
-    if values.numel() == 0:
-        return values.sum(axis, True)
-    return torch.where(values.amin(axis, True) < 0, math.nan, values.sum(axis, True))
+    total = values.sum(axis, True)
+    if values.numel() == 0 or (has_values(values) and values.detach().amin().item() >= 0):
+        return total
+    return torch.where(values.amin(axis, True) < 0, math.nan, total)
 
 
-def reciprocal_sums(
-    logits: Tensor, top: Tensor, point: Tensor, alpha: Tensor | None, axis: int
-) -> tuple[Tensor, Tensor]:
-    r = (top - logits).add_(point).reciprocal_()
-    weighted = r if alpha is None else alpha * r
-    return weighted.sum(axis, True) - 1, weighted.mul_(r).sum(axis, True)
+class Gaps:
+    """It keeps the reciprocals of the last point, which are wanted again if that is the saddle."""
+
+    def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
+        self.values, self.axis = top - logits, axis
+        self._point = self._reciprocals = None
+
+    def nearness(self, reach: Tensor, alpha: Tensor | None) -> Tensor:
+        terms = (reach - self.values.detach()).relu_()
+        return (terms if alpha is None else terms.mul_(alpha)).sum(self.axis, True)
+
+    def reciprocal_sums(self, point: Tensor, alpha: Tensor | None) -> tuple[Tensor, Tensor]:
+        self._point = self._reciprocals = None  # Their memory is then used again.
+        self._point, self._reciprocals = point, (self.values.detach() + point).reciprocal_()
+        r = self._reciprocals
+        weighted = r if alpha is None else alpha * r
+        return weighted.sum(self.axis, True) - 1, (weighted * r).sum(self.axis, True)
+
+    def reciprocals(self, point: Tensor) -> Tensor:
+        known = point is self._point and has_values(point) and not self.values.requires_grad
+        return self._reciprocals if known else (self.values + point).reciprocal()
 
 
 class Basis:
-    """Both passes use the polynomials, which are built once."""
+    """The powers `T_4(t)^j t^i`, for both passes."""
 
     def __init__(
-        self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int, brief: bool
+        self,
+        rule: Rule,
+        sigma: Tensor,
+        shift: Tensor,
+        gap: Tensor,
+        r: Tensor,
+        axis: int,
+        brief: bool,
     ) -> None:
-        self.exponent, self.slope = rule.tables.polynomial_exponent, rule.tables.slope
-        self._wide = (
-            (lambda x: x.transpose(0, 1)) if axis == -2 else (lambda x: x)
-        )  # To or from [rows, K].
-        inverse = self._wide((gap + shift).mul_(sigma)).contiguous()
-        self._mass, self._in_place = inverse.pow(-2), has_values(gap) and not gap.requires_grad
-        low = self._stack(2 ** (rule.levels - 2))
-        one = gap.new_ones(())
-        low.add(torch.abs, one.expand_as(inverse))
-        t = low.add(torch.add, -one, (inverse + rule.bend).reciprocal_(), alpha=2 + 2 * rule.bend)
-        for level in range(1, rule.levels - 2):
-            t = low.add(torch.addcmul, -one, t, t, value=2)
-            for earlier in low.parts[1 : 2**level]:
-                low.add(torch.mul, earlier, t)
-        self._low, self._factors = low.whole(), low.parts
-        t = torch.addcmul(-one, t, t, value=2)
-        self._high = t, torch.addcmul(-one, t, t, value=2)
+        self.tables, self._runs, self._axis = rule.power_tables, 2**rule.levels // 4, axis
+        self._in_place = has_values(gap) and not r.requires_grad
+        width, minus_one = sigma.reciprocal(), gap.new_full((), -1)
+        self._r, self._width = r, width.reshape(-1)
+        t = gap + torch.add(shift, width, alpha=rule.bend)
+        self._t = t = torch.div(width * (2 + 2 * rule.bend), t, out=self._over(t)).add_(minus_one)
+        t = torch.addcmul(minus_one, t, t, value=2)
+        self._t4 = torch.addcmul(minus_one, t, t, value=2, out=self._over(t))
 
     def sums(self, vector: Tensor | None) -> Tensor:
-        high = self._stack(4)
-        mass = high.add(torch.mul, self._mass, 1 if vector is None else self._wide(vector))
-        first = high.add(torch.mul, mass, self._high[0])
-        for part in mass, first:
-            high.add(torch.mul, part, self._high[1])
-        return torch.bmm(high.whole(), self._low.transpose(1, 2)).flatten(1).transpose(0, 1)[1:]
+        low, terms = self._r * (self._r if vector is None else self._r * vector), None
+        sums = {}
+        for i in range(4):
+            if i:
+                low = torch.mul(low, self._t, out=self._over(low))
+                sums[i] = low.sum(self._axis)
+            for j in range(1, self._runs):
+                terms = torch.mul(low if j == 1 else terms, self._t4, out=self._over(terms))
+                sums[4 * j + i] = terms.sum(self._axis)
+        return torch.stack([sums[m] for m in sorted(sums)]) * self._width.square()
 
     def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
-        columns, size = coefficients[..., None].unbind(), len(self._factors)
+        columns, total, terms = coefficients.unsqueeze(self._axis).unbind(), None, None
+        for i in reversed(range(4)):
+            *lower, second, first = columns[i::4]
+            terms = torch.mul(first, self._t4, out=self._over(terms)).add_(second)
+            for column in reversed(lower):
+                terms = torch.addcmul(column, terms, self._t4, out=self._over(terms))
+            if total is None:
+                total, terms = terms, None
+            else:
+                total = torch.addcmul(terms, total, self._t, out=self._over(total))
+        return total
 
-        def part(start: int) -> Tensor:
-            total = (self._factors[1] * columns[start + 1]).add_(columns[start])
-            for factor, column in zip(self._factors[2:], columns[start + 2 :], strict=False):
-                total.addcmul_(factor, column)
-            return total
-
-        even, odd = (part(n * size).addcmul_(part((n + 1) * size), self._high[0]) for n in (0, 2))
-        return self._wide(even.addcmul_(odd, self._high[1]))
-
-    def _stack(self, count: int) -> "_Stack":
-        return _Stack(self._mass.new_empty(count, *self._mass.shape) if self._in_place else None)
-
-
-class _Stack:
-    """`[rows, K]` results that become one `[rows, n, K]` tensor; with a buffer, without a copy."""
-
-    def __init__(self, buffer: Tensor | None) -> None:
-        self.buffer, self.parts = buffer, list[Tensor]()
-
-    def add(self, function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
-        if self.buffer is not None:
-            kwargs["out"] = self.buffer[len(self.parts)]
-        self.parts.append(function(*args, **kwargs))
-        return self.parts[-1]
-
-    def whole(self) -> Tensor:
-        return torch.stack(self.parts, 1) if self.buffer is None else self.buffer.transpose(0, 1)
+    def _over(self, values: Tensor) -> Tensor | None:
+        """Where to write a result that replaces `values`."""
+        return values if self._in_place else None

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from keras_cc._backend import Tensor, ops
+from keras_cc._backend import Tensor, on_one_thread, ops
 from keras_cc._checks import dtype_of
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.fused import add, add_fractions
@@ -45,7 +45,7 @@ class FewClasses(Integral):
         for r in others:
             u, v = u - norm * (r * v), v + r * (u + trace * v)
         real = u * column(weights.real, logits) + v * column((weights * w.conj()).real, logits)
-        self._terms = ops.unstack(real / (u * (u + trace * v) + norm * v * v))
+        self._terms = ops.unstack(on_one_thread(real / (u * (u + trace * v) + norm * v * v)))
         self.integral = add(self._terms[: len(_NODES)])[None]
 
     def mean_factor(self) -> Tensor:

@@ -9,19 +9,22 @@ evaluated for each class. A row of any length is then summarised by a few sums.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+Functions = Callable[[NDArray[Any]], NDArray[Any]]
 
-class Tables(NamedTuple):
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tables:
     """Complex coefficients, `[basis function, node]`, of functions of `a`."""
 
-    exponent: NDArray[Any]  # (a w - log(1 + a w)) / a^2, in fractions
-    summed_slope: NDArray[Any]  # w / (1 + a w), in fractions
-    polynomial_exponent: NDArray[Any]  # These two again, and the rest, in polynomials
-    slope: NDArray[Any]
+    exponent: NDArray[Any]  # (a w - log(1 + a w)) / a^2, to be summed over classes
+    summed_slope: NDArray[Any]  # w / (1 + a w), likewise
+    slope: NDArray[Any]  # This again, and the rest, to be evaluated for each class
     pole: NDArray[Any]  # 1 / (1 + a w)
     double_pole: NDArray[Any]  # 1 / (1 + a w)^2
     slope_square: NDArray[Any]  # w^2 / (1 + a w)^2
@@ -82,13 +85,28 @@ class Rule:
             t = 2 * t * t - 1
         return functions
 
+    def powers(self, a: NDArray[Any]) -> NDArray[Any]:
+        """Polynomials with the same span: number `4 j + i` is `T_4(t)^j t^i`."""
+        t = self.variable(1 / a)[..., None]
+        high, low = np.divmod(np.arange(2**self.levels), 4)
+        return (8 * t**4 - 8 * t**2 + 1) ** high * t**low
+
     def fractions(self, a: NDArray[Any]) -> NDArray[Any]:
         """The fractions at `a`, along a new last axis."""
         return np.abs(1 + a[..., None] * np.append(0, self.line + 1j * self.heights)) ** -2.0
 
     @functools.cached_property
     def tables(self) -> Tables:
-        """The weighted least-squares fits on a Chebyshev grid."""
+        """The fits in fractions for a sum, and in polynomials for each class."""
+        return self._fits(self.fractions, self.ridge, self.polynomials)
+
+    @functools.cached_property
+    def power_tables(self) -> Tables:
+        """The same fits, all in powers."""
+        return self._fits(self.powers, 0.0, self.powers)
+
+    def _fits(self, summed: Functions, ridge: float, evaluated: Functions) -> Tables:
+        """Weighted least squares on a Chebyshev grid."""
         count = 4 * 2**self.levels
         grid = np.sin((np.arange(count) + 0.5) * np.pi / (2 * count)) ** 2
         a = grid / (1 + self.bend * (1 - grid))
@@ -103,10 +121,10 @@ class Rule:
         w = self.contour[0]
         pole = 1 / (1 + a[:, None] * w)
         log_slope = w - a[:, None] * exponent(a, w)
-        evaluated = exponent(a, w), w * pole, pole, pole**2, (w * pole) ** 2, log_slope
+        for_each_class = w * pole, pole, pole**2, (w * pole) ** 2, log_slope
         return Tables(
-            *(fit(self.fractions(a), values, self.ridge) for values in (exponent(a, w), w * pole)),
-            *(fit(self.polynomials(a), values) for values in evaluated),
+            *(fit(summed(a), values, ridge) for values in (exponent(a, w), w * pole)),
+            *(fit(evaluated(a), values) for values in for_each_class),
         )
 
 

@@ -6,12 +6,14 @@
     The same for `guard(term(*arrays), *arrays)`, which changes only terms that are not finite.
 `non_negative_sum(values, axis)`
     The sum, or NaN if a value is negative.
-`reciprocal_sums(logits, top, point, alpha, axis)`
-    With `r = 1 / (point + top - logits)`: `sum(alpha r) - 1` and `sum(alpha r^2)`.
-`Basis(rule, sigma, shift, gap, axis, brief)`
-    Functions of `a = 1 / (sigma (shift + gap))`. `sums(vector)` gives, for each but the constant,
-    the sum of `a^2 * vector` times it, as `[m, rows]`. `exponent` and `slope` are the tables that
-    go with those sums. `evaluate(coefficients, after)` gives a polynomial for each class.
+`Gaps(logits, top, axis)`
+    The `values` are `top - logits`, and `reciprocals(point)` is `r = 1 / (point + gap)`. With no
+    gradient, `reciprocal_sums(point, alpha)` gives `sum(alpha r) - 1` and `sum(alpha r^2)`, and
+    `nearness(reach, alpha)` gives `sum(alpha max(reach - gap, 0))`.
+`Basis(rule, sigma, shift, gap, r, axis, brief)`
+    Functions of `a = r / sigma`, where `r = 1 / (shift + gap)`, and the `tables` in them.
+    `sums(vector)` gives, for each but the constant, the sum of `a^2 * vector` times it, as
+    `[m, rows]`. `evaluate(coefficients, after)` gives a polynomial for each class.
 """
 
 from typing import Any
@@ -26,10 +28,10 @@ else:
     from keras_cc._kernel import fused as _form  # type: ignore[no-redef]
 
 Basis = _form.Basis
+Gaps = _form.Gaps
 class_sum = _form.class_sum
 guarded_sum = _form.guarded_sum
 non_negative_sum = _form.non_negative_sum
-reciprocal_sums = _form.reciprocal_sums
 
 
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:

@@ -23,6 +23,7 @@ _FRACTION_SLICES = 16
 # A shorter slice along the last axis would leave vector lanes empty.
 _SHORTEST = 24
 _LONG_ROW = 512
+_BRIEF = 64
 
 
 def add(terms: Iterable[Tensor]) -> Tensor:
@@ -45,17 +46,30 @@ def non_negative_sum(values: Tensor, axis: int) -> Tensor:
     return class_sum(lambda x: ops.where(x < 0, math.nan, x), values, axis=axis)
 
 
-def reciprocal_sums(
-    logits: Tensor, top: Tensor, point: Tensor, alpha: Tensor | None, axis: int
-) -> tuple[Tensor, Tensor]:
-    """The two sums share no quotient, which XLA would store."""
-    arrays, top = [logits] if alpha is None else [logits, alpha], computed_after(top, point)
-    size = logits.shape[axis] or 0
-    # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
-    centre = round(2**24 / size) / 2**24 if size else 0.0
-    total = class_sum(lambda x, w=1: w / (point + (top - x)) - centre, *arrays, axis=axis)
-    squares = class_sum(lambda x, w=1: w / ops.square(point + (top - x)), *arrays, axis=axis)
-    return total + (size * centre - 1), squares
+class Gaps:
+    """The sums start from the logits, and share no gap and no quotient, which XLA would store."""
+
+    def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
+        self.values, self.axis = top - logits, axis
+        self._logits, self._top = ops.stop_gradient(logits), top
+
+    def nearness(self, reach: Tensor, alpha: Tensor | None) -> Tensor:
+        floor = self._top - reach
+        return self._sum(lambda x, *w: math.prod(w, start=ops.relu(x - floor)), alpha)
+
+    def reciprocal_sums(self, point: Tensor, alpha: Tensor | None) -> tuple[Tensor, Tensor]:
+        top, size = computed_after(self._top, point), self._logits.shape[self.axis] or 0
+        # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
+        centre = round(2**24 / size) / 2**24 if size else 0.0
+        total = self._sum(lambda x, w=1: w / (point + (top - x)) - centre, alpha)
+        squares = self._sum(lambda x, w=1: w / ops.square(point + (top - x)), alpha)
+        return total + (size * centre - 1), squares
+
+    def reciprocals(self, point: Tensor) -> Tensor:
+        return ops.reciprocal(point + self.values)
+
+    def _sum(self, term: Callable[..., Tensor], alpha: Tensor | None) -> Tensor:
+        return class_sum(term, self._logits, *([] if alpha is None else [alpha]), axis=self.axis)
 
 
 class Basis:
@@ -65,11 +79,20 @@ class Basis:
     """
 
     def __init__(
-        self, rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, axis: int, brief: bool
+        self,
+        rule: Rule,
+        sigma: Tensor,
+        shift: Tensor,
+        gap: Tensor,
+        r: Tensor,
+        axis: int,
+        brief: bool,
     ) -> None:
         self.rule, self.sigma, self.shift, self.gap, self.axis = rule, sigma, shift, gap, axis
-        self.exponent, self.slope = rule.tables.exponent, rule.tables.summed_slope
-        self._doublings = self._chebyshev(sigma) if brief and axis == -2 else None
+        self.tables = rule.tables
+        self._doublings = (
+            self._chebyshev(sigma) if brief and (gap.shape[axis] or math.inf) <= _BRIEF else None
+        )
 
     def sums(self, vector: Tensor | None) -> Tensor:
         inverse, count = (

@@ -10,7 +10,7 @@ import math
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of, is_supported
-from keras_cc._kernel.forms import guarded_sum
+from keras_cc._kernel.forms import Gaps, guarded_sum
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.workarounds import end_loop
@@ -27,7 +27,8 @@ class Rows(Layout):
         self.dtype = str(dtype_of(logits))
         self.logits = self.inner(logits)
         self.top = ops.stop_gradient(self.largest(self.logits))
-        self.gap = self.top - self.logits
+        self.gaps = Gaps(self.logits, self.top, self.axis)
+        self.gap = self.gaps.values
         self.alpha: Tensor = None
         if concentration is not None:
             alpha = ops.where(self.logits == -math.inf, 1.0, self.inner(concentration))

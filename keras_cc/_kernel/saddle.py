@@ -1,12 +1,13 @@
 """The saddle point of the contour integral: the `s` with `sum(alpha / (s + gap)) = 1`."""
 
+import functools
 import math
 from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
-from keras_cc._kernel.forms import class_sum, reciprocal_sums
+from keras_cc._kernel.forms import Gaps, class_sum
 from keras_cc._kernel.rules import SADDLE_TOLERANCE
 
 # Most rows need one or two passes, and the slowest about log2(sum(alpha)) / 2.
@@ -26,47 +27,34 @@ class Saddle(NamedTuple):
     lifted: Tensor = None
 
 
-def find_saddle(
-    logits: Tensor, top: Tensor, axis: int, alpha: Tensor | None = None, lift: Tensor | None = None
-) -> Saddle:
-    """Finds the saddle of each row; a gap is a logit's distance below `top`.
+def find_saddle(gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = None) -> Saddle:
+    """Finds the saddle of each row.
 
     With `alpha`, `lift` is that of one more class at the top, which must bring the total there to
     at least 1. A row stops moving once it is within tolerance, so its result does not depend on
     the other rows. A row that never settles gets NaN.
     """
-    logits = ops.stop_gradient(logits)
     if alpha is None:
-        size, arrays = ops.cast(ops.shape(logits)[axis], logits.dtype), [logits]
+        size = ops.cast(ops.shape(gaps.values)[gaps.axis], gaps.values.dtype)
     else:
-        size, arrays = lift + class_sum(lambda x: x, alpha, axis=axis), [logits, alpha]
+        size = lift + class_sum(lambda x: x, alpha, axis=gaps.axis)
 
-    def unsettled(excess: Tensor, sigma: Tensor) -> Tensor:
-        return ops.abs(excess) > SADDLE_TOLERANCE * sigma
-
-    def improve(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        excess, squares = reciprocal_sums(logits, top, point, alpha, axis)
-        lifted = [] if alpha is None else [lift / point]
-        if lifted:
-            excess, squares = excess + lifted[0], squares + lifted[0] / point
-        sigma = ops.sqrt(squares)
-        better = _two_pole_root(point, excess, sigma, size)
-        return ops.where(unsettled(excess, sigma), better, point), excess, sigma, *lifted
+    def measure(point: Tensor) -> tuple[Tensor, ...]:
+        excess, squares = gaps.reciprocal_sums(point, alpha)
+        if alpha is not None:
+            lifted = lift / point
+            excess, squares = excess + lifted, squares + lifted / point
+        return excess * excess > SADDLE_TOLERANCE**2 * squares, excess, squares
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
-    floor = top - size
-    near = class_sum(
-        lambda x, *w: math.prod(w, start=ops.maximum(x - floor, 0.0)), *arrays, axis=axis
-    )
-    start = near / size if alpha is None else near / size + lift
+    start = gaps.nearness(size, alpha) / size
+    start = start if alpha is None else start + lift
     start = ops.where(start > 1, ops.minimum(start, size), 1.0)
-    point, excess, sigma, *lifted = _backend.settle(
-        lambda _, excess, sigma, *__: ops.any(unsettled(excess, sigma)),
-        improve,
-        (start, ops.ones_like(start), *[ops.zeros_like(start)] * len(arrays)),
-        _MAX_PASSES,
+    point, unsettled, excess, squares = _backend.settle(
+        measure, functools.partial(_two_pole_root, size), start, _MAX_PASSES
     )
-    return Saddle(point, ops.where(unsettled(excess, sigma), math.nan, excess), sigma, *lifted)
+    lifted = None if alpha is None else lift / point
+    return Saddle(point, ops.where(unsettled, math.nan, excess), ops.sqrt(squares), lifted)
 
 
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
@@ -90,17 +78,17 @@ def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
     )[0]
 
 
-def _two_pole_root(point: Tensor, excess: Tensor, sigma: Tensor, size: Tensor) -> Tensor:
+def _two_pole_root(size: Tensor, point: Tensor, excess: Tensor, squares: Tensor) -> Tensor:
     """Solves `1 / s + count / (s + gap) = 1`, matched in value and slope at `point`.
 
     The first term is the largest logit's, exactly. The model never exceeds the true
     sum, so the roots rise to the saddle, faster than Newton's iterates do.
     """
-    rest = ops.maximum(excess + (1 - 1 / point), 1e-6)
-    squares = ops.clip(sigma * sigma - 1 / (point * point), rest * rest / size, rest / point)
-    span = rest / squares
-    count, gap = rest * span, ops.maximum(span - point, 0.0)
-    slope = 1 + count - gap
+    own = ops.reciprocal(point)
+    rest = ops.maximum(excess + (1 - own), 1e-6)
+    span = rest / ops.clip(squares - own * own, rest * rest / size, rest * own)
+    count, gap = rest * span, ops.relu(span - point)
+    half = (1 + count - gap) * 0.5
     # Neither branch may be NaN, because ONNX's converter turns a choice into a product.
-    root = ops.sqrt(slope * slope + 4 * gap) + ops.abs(slope)
-    return ops.maximum(ops.where(slope > 0, root / 2, 2 * gap / root), 1.0)
+    root = ops.sqrt(half * half + gap) + ops.abs(half)
+    return ops.maximum(ops.where(half > 0, root, gap / root), 1.0)

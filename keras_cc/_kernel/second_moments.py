@@ -31,14 +31,14 @@ class SecondMoments(Quadrature):
         vector = vector - self.total(pivot * vector)
         real, imag = self._centred(self._summed_slope(self.weighted(vector)))
         terms = ops.concatenate(list(self._times_weights((real, imag)))) * self._sum
-        coupling = self.average(self.rule.tables.slope, terms)
+        coupling = self.average(self.basis.tables.slope, terms)
         product = self.weighted(self.r) * (coupling + vector * self._double_pole)
         product = product * (1 - self.dominant)
         inverse = ops.where(self.dominant > 0, self.shift + self.gap, 0.0)
         return product - inverse * self.total(self.r * product)
 
     def variance(self) -> Tensor:
-        tables = self.rule.tables
+        tables = self.basis.tables
         spread = self.average(tables.slope_square) - ops.square(self.average(tables.slope))
         factor = self._double_pole + self.weighted(self.a * self.a) * spread
         direct = self.weighted(self.r) * self.r * factor
@@ -86,7 +86,7 @@ class SecondMoments(Quadrature):
 
     @functools.cached_property
     def _double_pole(self) -> Tensor:
-        return self.average(self.rule.tables.double_pole)
+        return self.average(self.basis.tables.double_pole)
 
     def _times_weights(self, values: Complex) -> Complex:
         (p, q), (real, imag) = self.weights, values
@@ -99,5 +99,5 @@ class SecondMoments(Quadrature):
         """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
         constant = self.as_row(self.total(self.a * self.a * vector))
         sums = ops.concatenate([constant, self.basis.sums(vector)])
-        real, imag = ops.split(contract(sums, parts(self.basis.slope)), 2)
+        real, imag = ops.split(contract(sums, parts(self.basis.tables.summed_slope)), 2)
         return real, imag

@@ -13,17 +13,22 @@ import numpy as np
 import tensorflow as tf
 
 from keras_cc._backend import Tensor
-from keras_cc._kernel import Layout, find_saddle
+from keras_cc._kernel import Gaps, Layout, find_saddle
 from keras_cc.distribution._select import where
 
 Parameters = tuple[Tensor, ...]
 
 
 def uniform(shape: Any, seed: Tensor, dtype: tf.DType) -> Tensor:
-    """Uniforms at the centres of their steps, which are never 0 or 1."""
-    half_step = np.finfo(dtype.as_numpy_dtype).eps / 2
+    """Uniforms at the centres of their steps, which are never 0 or 1.
+
+    They are made from bits, because a seed's floats differ with and without XLA.
+    """
+    info, integer = np.finfo(dtype.as_numpy_dtype), tf.as_dtype(f"uint{8 * dtype.size}")
     # Philox is the default, but XLA's code for it is ten times faster when it is named.
-    return tf.random.stateless_uniform(shape, seed, dtype=dtype, alg="philox") + half_step
+    bits = tf.random.stateless_uniform(shape, seed, None, None, integer, alg="philox")
+    steps = tf.bitwise.right_shift(bits, tf.constant(info.bits - info.nmant, integer))
+    return (tf.cast(steps, dtype) + 0.5) * info.eps
 
 
 def _uniforms(seed: Tensor, like: Tensor, *_: Tensor) -> Tensor:
@@ -70,7 +75,7 @@ def _prepare_auto(logits: Tensor) -> Parameters:
     # classes that it draws, and the remainder envelope does not draw the top one.
     others = where(is_top, -math.inf, logits)
     second = layout.largest(others)
-    both = find_saddle(tf.stack([logits, others]), tf.stack([top, second]), layout.axis).point
+    both = find_saddle(Gaps(tf.stack([logits, others]), tf.stack([top, second]), layout.axis)).point
     shift, remainder_shift = both[0], where(size > 1, tf.nn.relu(both[1] - (top - second)), 0.0)
 
     # The log of the remainder envelope's acceptance rate over the rescaled one's.

@@ -5,12 +5,13 @@ import math
 import tensorflow as tf
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._backend import Plan, Tensor
 from keras_cc._kernel import Layout, first_order
-from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms
+from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms, row_sum
 from keras_cc.distribution._rejection import draw
 from keras_cc.distribution._select import where
 
+_PLAN = Plan(block=2**20, plain_up_to=2**15, degree=2)
 _MAX_CLASSES = 2048
 _TOO_WIDE = (
     f"The implicit gradient of a sample is limited to K <= {_MAX_CLASSES}, because it takes "
@@ -32,7 +33,7 @@ def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Ten
         _backend.require(tf.shape(logits)[-1] <= _MAX_CLASSES, _TOO_WIDE)
     elif width > _MAX_CLASSES:
         raise ValueError(f"{_TOO_WIDE} Received K = {width}.")
-    gradient = _backend.run(_implicit_kernel, logits, points, upstream, compile_above=0)[0]
+    gradient = _backend.run(_implicit_kernel, logits, points, upstream, plan=_PLAN)[0]
     return [_backend.with_gradient(gradient, _no_second_derivative, logits, upstream), None]
 
 
@@ -66,47 +67,63 @@ def _no_second_derivative(*_: Tensor) -> list[Tensor]:
 
 
 def _implicit_kernel(logits: Tensor, points: Tensor, upstream: Tensor) -> tuple[Tensor]:
-    """The reverse scan of docs/numerics.md, with the classes in increasing order of logit."""
+    """The recurrence of docs/numerics.md, with the classes in increasing order of logit.
+
+    Each draw becomes K rows. Row j has the mass left for the classes from j on, and gives their
+    mean at that mass, with class j - 1 and without it.
+    """
     order = tf.argsort(logits, stable=True)
     logits, points, upstream = (
         tf.gather(values, order, batch_dims=1) for values in (logits, points, upstream)
     )
-    layout, width = Layout(logits.shape[-1]), tf.shape(logits)[1]
-    masses = tf.cumsum(points, -1, reverse=True)
-    missing = logits == -math.inf
-    logits = where(missing, 0.0, logits - logits[:, -1:])
-    index, inner_logits, absent = map(layout.inner, (tf.range(width)[None], logits, missing))
+    layout, width = Layout(logits.shape[-1]), logits.shape[-1] or tf.shape(logits)[1]
+    logits, index = logits - tf.reduce_max(logits, -1, keepdims=True), tf.range(width)
+    rows_axis, per_row = (1, [1, -1]) if layout.axis == -2 else (0, [-1, 1])
+    own = tf.tile(layout.inner(logits), [1, width] if rows_axis else [width, 1])
+    # These are `[j, draws]`, which flattens to a number for each of the rows.
+    logits, points, upstream = map(tf.transpose, (logits, points, upstream))
+    shape, j = tf.shape(logits), tf.expand_dims(index, 1)
+    masses, previous = tf.cumsum(points, reverse=True), _previous(logits, -math.inf)
+    skipped = previous == -math.inf
 
-    def at(values: Tensor, place: Tensor) -> Tensor:
-        return tf.expand_dims(tf.gather(values, tf.maximum(place, 0), axis=1), layout.axis)
+    def for_rows(values: Tensor) -> Tensor:
+        return tf.reshape(values, per_row)
 
-    def step(after: Tensor, weight: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
-        # `weight` is the adjoint of the mass left after class `after`, over the hazard.
-        this, mass = after - 1, at(masses, after)
-        skipped = at(missing, this) | (this < 0)
-        scaled = where(absent | (index < this), -math.inf, mass * inner_logits)
-        mean = first_order(layout.outer(scaled)).mean()
-        # The recurrence of divided differences gives the mean without `this` class.
-        rest = where(index > this, 1 + mass * (inner_logits - at(logits, this)) * mean, 0.0)
-        hazard = layout.total(rest)
-        rest = where(skipped, mean, rest / hazard)
-        spread = layout.total((inner_logits - at(logits, after)) * rest)
-        next_hazard = tf.cast(width - 1 - after, logits.dtype) + mass * spread
-        adjoint = mass * (at(upstream, after) - at(upstream, this)) + weight * next_hazard
-        earlier = where(skipped, 0.0, adjoint / hazard)
-        change = mass * (weight * rest - earlier * mean)
-        return (
-            this,
-            earlier,
-            gradient + change - where(index == this, earlier * at(points, this), 0.0),
-        )
+    def total(values: Tensor) -> Tensor:
+        return tf.reshape(layout.total(values), shape)
 
-    gradient = tf.while_loop(
-        lambda after, *_: after >= 0,
-        step,
-        (width - 1, tf.zeros_like(at(logits, 0)), tf.zeros_like(inner_logits)),
-    )[2]
+    ahead = layout.inner(tf.expand_dims(index, 0)) - for_rows(tf.broadcast_to(j, shape))
+    mass, absent = for_rows(masses), own == -math.inf
+    mean = first_order(layout.outer(where(absent | (ahead < -1), -math.inf, mass * own))).mean()
+    # The recurrence of divided differences gives the mean without class j - 1.
+    rest = where(ahead >= 0, 1 + mass * (own - for_rows(previous)) * mean, 0.0)
+    hazard = total(rest)
+    rest = where(for_rows(skipped), mean, rest / for_rows(hazard))
+    spread = total(where(absent, 0.0, (own - for_rows(logits)) * rest))
+    next_hazard = tf.cast(width - 1 - j, logits.dtype) + masses * spread
+
+    # The adjoint of each mass, over its hazard.
+    drive = where(skipped, 0.0, masses * (upstream - _previous(upstream, 0.0)) / hazard)
+    earlier = _solve_backwards(drive, where(skipped, 1.0, next_hazard / hazard), j)
+    earlier = where(skipped, 0.0, earlier)
+    weight = tf.pad(earlier[1:], [[0, 1], [0, 0]])
+    change = for_rows(masses * weight) * rest - for_rows(masses * earlier) * mean
+    change = tf.reshape(change, [width, width, -1] if rows_axis else [width, -1, width])
+    gradient = layout.outer(tf.reduce_sum(change, rows_axis)) - tf.transpose(weight * points)
     # The top entry cancels badly, and follows from the others: a shift changes nothing.
-    others = where(index == width - 1, 0.0, gradient)
-    gradient = layout.outer(where(index == width - 1, -layout.total(others), others))
-    return (tf.gather(gradient, tf.argsort(order), batch_dims=1),)
+    gradient = tf.concat([gradient[:, :-1], -row_sum(gradient[:, :-1])], 1)
+    size = tf.size(order)
+    places = order + tf.expand_dims(tf.range(0, size, width), 1)  # This undoes the sort.
+    return (tf.reshape(tf.math.unsorted_segment_sum(gradient, places, size), tf.shape(order)),)
+
+
+def _previous(values: Tensor, first: float) -> Tensor:
+    return tf.pad(values[:-1], [[1, 0], [0, 0]], constant_values=first)
+
+
+def _solve_backwards(drive: Tensor, ratio: Tensor, j: Tensor) -> Tensor:
+    """The x with `x[j] = drive[j] + ratio[j] * x[j + 1]`, for positive ratios."""
+    logs = tf.cumsum(tf.math.log(tf.cast(ratio, tf.float64)), exclusive=True)
+    products = tf.exp(tf.cast(tf.expand_dims(logs, 1) - logs, drive.dtype))
+    terms = where(tf.expand_dims(j, 1) >= j, products * tf.expand_dims(drive, 1), 0.0)
+    return tf.reduce_sum(terms, 0)

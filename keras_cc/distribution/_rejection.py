@@ -2,13 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import tensorflow as tf
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._backend.tensorflow import padded_rows
+from keras_cc._backend import Plan, Tensor
+from keras_cc._backend.tensorflow_kernels import Traced, padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
 from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows
@@ -37,7 +36,9 @@ def draw(
     natural = [tf.pad(tf.stop_gradient(x), padding, constant_values=1) for x in natural]
     wanted = tf.range(padded_rows(total, width)) < total
     kernel = _kernel(sampler, natural[0].dtype, width, uniforms, len(natural))
-    draws, finished = kernel(tf.constant(0) + rows, seed, wanted, *natural)
+    # The gamma variables are made from normal ones, which differ with and without XLA.
+    small = bool(width) and sampler != GAMMA and total <= kernel.plan.plain_up_to // width
+    draws, finished = kernel.plain_if(small, tf.convert_to_tensor(rows), seed, wanted, *natural)
     remedy = "Use sampler='auto', which is exact and keeps a high acceptance rate at any K."
     if sampler == GAMMA:
         remedy = "Raise the concentration of the class with the largest logit, or use MCMC."
@@ -57,20 +58,17 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
 
 
 @functools.lru_cache(maxsize=128)
-def _kernel(sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, arrays: int) -> Any:
+def _kernel(
+    sampler: str, dtype: tf.DType, width: int | None, uniforms: bool, arrays: int
+) -> Traced:
     specs = (
         tf.TensorSpec([], tf.int32),
         tf.TensorSpec([2], tf.int32),
         tf.TensorSpec([None], tf.bool),
         *[tf.TensorSpec([None, width], dtype)] * arrays,
     )
-    # Even a few draws run under XLA, because plain TensorFlow gives other ones for the same seed.
-    return tf.function(
-        lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given),
-        input_signature=specs,
-        jit_compile=True,
-        autograph=False,
-    )
+    plan = Plan(plain_up_to=_ROUND_ENTRIES)
+    return Traced(lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given), specs, plan)
 
 
 def _rejection(

@@ -11,13 +11,19 @@ from support.share_tables import Columns, read_table
 from tests.scripts.test_uk_results import save
 
 COLUMNS = Columns(["sand", "silt", "clay"], ["depth", "site"])
-_rng = np.random.default_rng(0)
-DEPTH = _rng.uniform(900, 2000, 40).round(1)
-SHARES = np.array([_rng.dirichlet([30, 20, d / 100]) for d in DEPTH]).round(4)
 
 
-def rows(number=str, share=None):
-    lines = zip(SHARES, DEPTH, ["Môn", "Ely"] * 20, strict=True)
+def soil(count):
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(900, 2000, count).round(1)
+    return np.array([rng.dirichlet([30, 20, d / 100]) for d in depth]).round(4), depth
+
+
+SHARES, DEPTH = soil(40)
+
+
+def rows(number=str, share=None, count=40):
+    lines = zip(*soil(count), ["Môn", "Ely"] * (count // 2), strict=True)
     body = [[*map(share or number, y.tolist()), number(float(d)), site] for y, d, site in lines]
     return [["Sand", " silt", "clay", "depth", "site"], *body]
 
@@ -66,7 +72,8 @@ def test_a_mark_that_could_be_either_is_not_guessed(tmp_path):
 
 
 def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
-    path = save([*rows(), ["", "", "", "1500", "ELY"]], tmp_path / "soil.csv")
+    # With this many rows, the standard error of a fitted end is about 0.005.
+    path = save([*rows(count=500), ["", "", "", "1500", "ELY"]], tmp_path / "soil.csv")
     output = run(
         "regress_shares",
         "--csv",
@@ -79,12 +86,12 @@ def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
     scores = pd.read_csv(output / "scores.csv", index_col="model")["log likelihood"]
     assert scores.idxmin() == "CC"
     assert scores["tilted Dirichlet"] > scores["CC"] + 1
-    last = pd.read_csv(output / "predictions.csv", index_col="line").loc[42]
+    last = pd.read_csv(output / "predictions.csv", index_col="line").loc[502]
     truth = stats.beta(15, 50)
     assert_allclose(
         list(last[["clay_low", "clay_mean", "clay_high"]]),
         [truth.ppf(0.05), truth.mean(), truth.ppf(0.95)],
-        atol=0.04,
+        atol=0.015,
     )
 
 

@@ -60,17 +60,14 @@ def test_bad_targets_raise_in_a_graph():
 
 
 def test_changing_sizes_share_a_few_compilations(monkeypatch):
-    from keras_cc._backend import tensorflow as backend
+    from keras_cc._backend import tensorflow_kernels as backend
 
-    shapes, compiled = set(), backend._compiled
+    shapes = set()
 
-    def spy(kernel, specs):
-        return lambda *arrays: (
-            shapes.add(tuple(arrays[0].shape)),
-            compiled(kernel, specs)(*arrays),
-        )[1]
+    def spy(traced, rows):
+        return lambda *arrays: (shapes.add(tuple(arrays[0].shape)), traced.compiled(*arrays))[1]
 
-    monkeypatch.setattr(backend, "_compiled", spy)
+    monkeypatch.setattr(backend.Traced, "_compiled_for", spy)
     for batch in range(1, 21):
         for length in range(1, 26, 3):
             cc_loss(tf.ones([batch, length, 3]), tf.zeros([batch, length, 3]))
