@@ -82,7 +82,8 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
     It broadcasts with the rows of `outputs`, as it does in a Keras loss.
     """
     # An eager backend would pay for this look in each step. Keras keeps a mask in an attribute.
-    if _backend.IS_EAGER and sample_weight is None and vars(outputs).keys() <= {_ATTRIBUTE}:
+    bare = _backend.IS_EAGER and ops.is_tensor(outputs) and vars(outputs).keys() <= {_ATTRIBUTE}
+    if bare and sample_weight is None:
         return None
     weights = _WEIGHTS(1.0, outputs, sample_weight)
     if sample_weight is None and len(weights.shape) == 0:

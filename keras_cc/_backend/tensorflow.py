@@ -18,6 +18,8 @@ from keras_cc._backend.common import (
     Tensor,
     evaluated,
 )
+from keras_cc._backend.tensorflow_kernels import Traced as Traced
+from keras_cc._backend.tensorflow_kernels import padded_rows as padded_rows
 from keras_cc._backend.tensorflow_kernels import traced
 
 _PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.

@@ -2,19 +2,20 @@
 
 The mathematics follows docs/numerics.md: `saddle`, `contour`, `integral`, `second_moments`,
 `few_classes`, `gamma` and `censoring`. `fits` and `rules` hold the fitted constants. `forms`
-chooses between `fused`, for XLA, and `eager`; those, `layout` and `workarounds` hold no formula.
+chooses between `fused`, for XLA, and `eager`; those, `sums`, `layout` and `workarounds` hold no
+formula.
 """
 
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
 from keras_cc._kernel.forms import Gaps, class_sum, contract, non_negative_sum
-from keras_cc._kernel.fused import add
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
 from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
+from keras_cc._kernel.sums import add
 from keras_cc._kernel.workarounds import end_loop
 
 __all__ = [

@@ -40,7 +40,8 @@ class Gaps:
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
         self.values, self.axis = top - logits, axis
-        self._point = self._reciprocals = None
+        self._point: Tensor = None
+        self._reciprocals: Tensor = None
 
     def nearness(self, reach: Tensor, alpha: Tensor | None) -> Tensor:
         terms = (reach - self.values.detach()).relu_()
@@ -82,7 +83,7 @@ class Basis:
 
     def sums(self, vector: Tensor | None) -> Tensor:
         low, terms = self._r * (self._r if vector is None else self._r * vector), None
-        sums = {}
+        sums: dict[int, Tensor] = {}
         for i in range(4):
             if i:
                 low = torch.mul(low, self._t, out=self._over(low))
@@ -105,6 +106,6 @@ class Basis:
                 total = torch.addcmul(terms, total, self._t, out=self._over(total))
         return total
 
-    def _over(self, values: Tensor) -> Tensor | None:
+    def _over(self, values: Tensor | None) -> Tensor | None:
         """Where to write a result that replaces `values`."""
         return values if self._in_place else None

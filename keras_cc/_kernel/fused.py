@@ -6,14 +6,13 @@ each slice, and only the total of the slices is stored and reduced. The arithmet
 is the same. Check any change with benchmarks/loss.py.
 """
 
-import functools
 import math
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.fits import Rule
 from keras_cc._kernel.layout import column
+from keras_cc._kernel.sums import add, add_fractions
 from keras_cc._kernel.workarounds import computed_after, end_loop
 
 # More slices store less, but take longer to compile.
@@ -24,10 +23,6 @@ _FRACTION_SLICES = 16
 _SHORTEST = 24
 _LONG_ROW = 512
 _BRIEF = 64
-
-
-def add(terms: Iterable[Tensor]) -> Tensor:
-    return functools.reduce(operator.add, terms)
 
 
 def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor:
@@ -75,7 +70,7 @@ class Gaps:
 class Basis:
     """Sums of fractions, and polynomials by halving: both make one loop with nothing stored.
 
-    With `brief`, a few classes get a form of fewer operations, which is sooner compiled.
+    With `brief`, up to `_BRIEF` classes get a form of fewer operations, which is sooner compiled.
     """
 
     def __init__(
@@ -119,13 +114,6 @@ class Basis:
         while len(doublings) < self.rule.levels:
             doublings.append(2 * doublings[-1] * doublings[-1] - 1)
         return doublings
-
-
-def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """The sum of numerators over denominators. Division is slow, so two terms share one."""
-    pairs = zip(terms[::2], terms[1::2], strict=False)
-    joined = [(n * e + m * d, d * e) for (n, d), (m, e) in pairs]
-    return add(n / d for n, d in joined + terms[2 * len(joined) :])
 
 
 def _fraction_sums(

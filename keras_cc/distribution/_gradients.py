@@ -11,6 +11,7 @@ from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms, row_su
 from keras_cc.distribution._rejection import draw
 from keras_cc.distribution._select import where
 
+# Up to 32 draws of 32 classes, compiling would save a few milliseconds a call at most.
 _PLAN = Plan(block=2**20, plain_up_to=2**15, degree=2)
 _MAX_CLASSES = 2048
 _TOO_WIDE = (
@@ -30,7 +31,11 @@ def implicit(sampler: str, logits: Tensor, count: Tensor, seed: Tensor) -> Tenso
 def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Tensor]:
     width = logits.shape[-1]
     if width is None:
-        _backend.require(tf.shape(logits)[-1] <= _MAX_CLASSES, _TOO_WIDE)
+        # The check must come first, because the kernel could run out of memory.
+        with tf.control_dependencies(
+            [tf.Assert(tf.shape(logits)[-1] <= _MAX_CLASSES, [_TOO_WIDE])]
+        ):
+            logits = tf.identity(logits)
     elif width > _MAX_CLASSES:
         raise ValueError(f"{_TOO_WIDE} Received K = {width}.")
     gradient = _backend.run(_implicit_kernel, logits, points, upstream, plan=_PLAN)[0]

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor
-from keras_cc._backend.tensorflow_kernels import Traced, padded_rows
+from keras_cc._backend.tensorflow import Traced, padded_rows
 from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
 from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows

@@ -4,6 +4,7 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 
 from keras_cc import ContinuousCategorical, ops
+from keras_cc.distribution import _gradients
 from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import grad
@@ -97,6 +98,20 @@ def test_graphs_xla_and_jacobians():
     assert_allclose(tape.jacobian(value, logits)[0], expected, rtol=1e-4)
 
 
+def test_few_draws_and_many_have_the_same_gradients():
+    # These run without XLA, under it, and in blocks of which the last overlaps.
+    rng = np.random.default_rng(0)
+    logits, upstream = np.float32(5 * rng.normal(size=(2, 500, 100)))
+    logits[::7, :40] = -np.inf
+    points = ContinuousCategorical(logits).sample(seed=SEED).numpy()
+    few, many, blocks = (
+        _gradients._implicit_rule(*(tf.constant(x[-n:]) for x in (upstream, logits, points)))[0]
+        for n in (3, 400, 500)
+    )
+    assert_allclose(many[-3:], few, atol=1e-6)
+    assert_allclose(blocks[-400:], many, atol=1e-6)
+
+
 def test_limits_are_loud():
     def sample(logits):
         return ContinuousCategorical(logits).sample(seed=SEED)[0]
@@ -104,5 +119,7 @@ def test_limits_are_loud():
     assert 0 < sample(tf.zeros(2049)) < 1
     with pytest.raises(ValueError, match="K <= 2048"):
         grad(sample)(tf.zeros(2049))
+    with pytest.raises(tf.errors.InvalidArgumentError, match="K <= 2048"):
+        tf.function(grad(sample), input_signature=[tf.TensorSpec([None])])(tf.zeros(100_000))
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         grad(grad(sample))(tf.zeros(3))

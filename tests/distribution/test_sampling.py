@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from keras_cc import ContinuousCategorical
+from keras_cc.distribution._envelopes import uniform
 from tests import oracle
 from tests.helpers import assert_same_covariance, shared
 
@@ -66,6 +67,17 @@ def test_a_seed_gives_the_same_draws_in_every_mode(sampler):
         found = tf.function(sample, **options)(tf.constant(ROWS), 5, tf.constant(SEED))
         assert_allclose(found, expected, atol=1e-6)
     assert not np.isin(sample(ROWS, 5, (1, 3)), expected).any()
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
+def test_the_uniforms_are_those_of_xla_even_without_it(dtype):
+    @tf.function(jit_compile=True)
+    def compiled(seed):
+        return tf.random.stateless_uniform([7, 3], seed, dtype=dtype, alg="philox")
+
+    half_step, seed = np.finfo(dtype.as_numpy_dtype).eps / 2, tf.constant(SEED)
+    assert_array_equal(uniform([7, 3], seed, dtype), compiled(seed) + half_step)
 
 
 def test_stateful_seeds():
