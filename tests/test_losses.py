@@ -10,6 +10,8 @@ from keras_cc import CCHead, CCLoss, cc_loss
 from tests import oracle
 from tests.helpers import BACKEND, HAS_FLOAT64, array, grad, tensor
 
+pytestmark = pytest.mark.numerics
+
 LOGITS = np.float32([[0, 0, 0], [1, -2, 4], [-300, 2, -10], [5, 5, -1]])
 COUNTS = np.array([[2, 1, 1], [0, 3, 7], [0, 10, 0], [1, 2, 1]])
 SHARES = np.float32(COUNTS / COUNTS.sum(1, keepdims=True))

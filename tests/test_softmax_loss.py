@@ -10,6 +10,8 @@ from tests.distillation import models
 from tests.distillation.models import LABELS, X
 from tests.helpers import HAS_FLOAT64, WIDEST, array, grad, tensor
 
+pytestmark = pytest.mark.numerics
+
 Z = np.array([[0, 0, 0], [1, -2, 4], [-9, 2, -6], [5, 5, -1.0]])
 Y = np.array([[2, 1, 1], [0, 3, 7], [0, 10, 0], [1, 2, 1.0]])
 

@@ -21,6 +21,8 @@ OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
 Y = np.float32([[0.2, 0.3, 0.5]] * 4)
 FUSED = """
 import keras, numpy as np, keras_cc
+
+pytestmark = pytest.mark.numerics
 keras.utils.set_random_seed(0)
 x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
 y, loss = np.abs(x[:, :3]), keras_cc.TiltedDirichletLoss()

@@ -16,7 +16,7 @@ class Plan(NamedTuple):
 
     portable: bool = False  # A graph gets plain operations, for runtimes without XLA.
     block: int = 0  # It has many temporaries, so large inputs go this many entries at a time.
-    plain_up_to: int = 0  # On TensorFlow it is slow to compile, so this many entries do without.
+    plain_up_to: int = 0  # TensorFlow is slow to compile it, so this many entries do without.
     degree: int = 1  # A row of K classes counts as K to this power entries.
 
     def needs_blocks(self, rows: int | None, width: int | None) -> bool:

@@ -53,7 +53,9 @@ class Traced:
 
     @property
     def _width(self) -> int | None:
-        return self.specs[0].shape[-1]
+        """K, if every array's width is known."""
+        known = all(spec.shape[1:].is_fully_defined() for spec in self.specs)
+        return self.specs[0].shape[-1] if known else None
 
     @property
     def _plain_rows(self) -> int:
@@ -91,7 +93,7 @@ class Traced:
 
         def fill(start: Tensor, outputs: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
             first = tf.minimum(start, rows - step)  # The last block overlaps the one before.
-            parts = plain(*(tf.slice(x, [first, 0], [step, x.shape[1] or width]) for x in arrays))
+            parts = plain(*(tf.slice(x, [first, 0], [step, tf.shape(x)[1]]) for x in arrays))
             return start + step, [
                 tf.ensure_shape(
                     keras.ops.slice_update(x, [first, 0][: x.shape.rank], part), x.shape

@@ -21,7 +21,7 @@ from keras_cc._backend.common import (
 )
 
 ops = torch_ops
-# Entries for a kernel at a time. Its temporaries then stay in the cache, and add little memory.
+# Entries for a kernel at a time: enough to hide the cost of its calls, and to add little memory.
 _CHUNK = 2**20
 # glibc gives memory back to the system unless it has seen a block about this large freed. Taking
 # it again for each call would cost more than the kernel does.
@@ -174,11 +174,14 @@ def require(condition: Tensor, message: str) -> None:
             raise ValueError(message)
         return (condition.clone(),)
 
-    _unwrapped(check, condition)
+    if not has_values(condition) or not condition.all():
+        _unwrapped(check, condition)
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    return torch.from_numpy(values.copy()).to(like.device, like.dtype)
+    # NumPy converts a small array sooner than PyTorch does.
+    rounded = values.astype("float64" if like.dtype == torch.float64 else "float32")
+    return torch.from_numpy(rounded).to(like.device)
 
 
 def length(array: Tensor, axis: int) -> Tensor:

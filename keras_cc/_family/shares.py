@@ -14,7 +14,7 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     total = non_negative_sum(targets, axis)
     valid, padding = total < math.inf, total == 0
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
-    return targets * (1 / total), padding, valid
+    return targets * ops.reciprocal(total), padding, valid
 
 
 def log_of_probs(probs: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import numpy as np
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._family.link_table import COEFFICIENTS, EXPONENTS, shape_of
-from keras_cc._kernel import Layout, add, class_sum, contract
+from keras_cc._kernel import Layout, add, class_sum, contract, stored_once
 
 # A class with a smaller mean no longer affects the others, even in float64.
 TINY = 1e-15
@@ -88,6 +88,7 @@ class LinkedRows(Layout):
         d3, d4, d5 = 3 * d3, 4 * (8 * dv - 90 * s3 * dk), 5 * 30 * dk
         pairs = enumerate(zip(self.c, moments, strict=True), 2)
         d2 = -add(n * c * moment for n, (c, moment) in pairs) - (s3 * d3 + s4 * d4 + s5 * d5)
+        d2, d3, d4, d5 = map(stored_once, (d2, d3, d4, d5))
         b, (c1, c2, c3, c4) = self.b, self.c
         own = upstream * (c1 + b * (2 * c2 + b * (3 * c3 + b * (4 * c4))))
         shared = b * (d2 + b * (d3 + b * (d4 + b * d5)))
@@ -110,7 +111,7 @@ class LinkedRows(Layout):
         return ops.concatenate([x[i] * v[j] * k[n] for i, j, n in EXPONENTS])
 
     def _polynomials(self, table: np.ndarray) -> list[Tensor]:
-        values = contract(self._monomials, table)
+        values = stored_once(contract(self._monomials, table))
         return ops.unstack(ops.expand_dims(values, self.axis), table.shape[1])
 
 

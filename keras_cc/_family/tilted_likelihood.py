@@ -13,17 +13,17 @@ from keras_cc._kernel import Censored, Quadrature, Rows, end_loop, log_peak
 
 
 def tilted_likelihood(
-    targets: Tensor, logits: Tensor, alpha: Tensor, resolution: float, smoothing: float
+    targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
-    """A zero on a present class stands for a share below `resolution`."""
+    """For K logits and then K concentrations. A present class's zero is below `resolution`."""
     kernel = _kernel(resolution, smoothing)
-    loss, in_logits, in_alpha, supported, *checks = _backend.run(
-        kernel, targets, logits, alpha, plan=Plan(block=2**20)
+    loss, gradient, supported, *checks = _backend.run(
+        kernel, targets, outputs, plan=Plan(block=2**20)
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
     rule = functools.partial(_rule, smoothing)
-    return _backend.with_gradient(loss, rule, targets, logits, alpha, in_logits, in_alpha)
+    return _backend.with_gradient(loss, rule, targets, outputs, gradient)
 
 
 def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
@@ -34,7 +34,8 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 
 @functools.lru_cache(maxsize=64)
 def _kernel(resolution: float, smoothing: float) -> Kernel:
-    def kernel(targets: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+        logits, alpha = ops.split(outputs, 2, -1)
         rows = Quadrature(logits, alpha)
         shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
         if smoothing:
@@ -66,7 +67,8 @@ def _kernel(resolution: float, smoothing: float) -> Kernel:
         gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
         supported = ops.all(is_supported(alpha) | ops.isnan(alpha) | (logits == -math.inf), -1)
         checks = supported | rows.flat(padding), rows.flat(valid), rows.flat(possible)
-        return rows.flat(ops.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
+        gradient = ops.concatenate([rows.outer(x) for x in gradients], -1)
+        return rows.flat(ops.where(padding, 0.0, loss)), gradient, *checks
 
     return kernel
 
@@ -98,35 +100,35 @@ def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
     return ops.cast(ops.where(censored, math.nan, 0.0), logits.dtype)
 
 
-def _rule(smoothing: float, upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
-    def gradient_rule(index: int, upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
-        return _backend.pullback(
-            lambda *xs: _plain_gradient(smoothing, index, *xs), upstream, *inputs
-        )
-
-    inputs, upstream = arrays[:3], upstream[..., None]
-    gradients = [
-        _backend.with_gradient(gradient, functools.partial(gradient_rule, index), *inputs)
-        for index, gradient in enumerate(arrays[3:], 1)
+def _rule(
+    smoothing: float, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
+) -> list[Tensor]:
+    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, smoothing))
+    upstream = upstream[..., None]
+    return [
+        lambda: upstream * _target_gradient(smoothing, targets, outputs),
+        upstream * _backend.with_gradient(gradient, rule, targets, outputs),
+        None,
     ]
-    in_targets = functools.partial(_plain_gradient, smoothing, 0, *inputs)
-    return [lambda: upstream * in_targets(), *(upstream * x for x in gradients), None, None]
 
 
-def _plain_gradient(
-    smoothing: float, index: int, targets: Tensor, logits: Tensor, alpha: Tensor
-) -> Tensor:
-    """The loss's gradient in one of its arguments, for rows without zeros, as a formula."""
-    shares, padding, _ = normalize_targets(targets)
+def _usable(smoothing: float, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+    """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
+    (shares, padding, _), (logits, alpha) = normalize_targets(targets), ops.split(outputs, 2, -1)
     logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
-    shares = smoothed(shares, logits, smoothing, -1)
-    positive = ops.where(shares > 0, shares, 1.0)
-    if index == 0:
-        slope = ops.where(shares > 0, logits + (alpha - 1) / positive, 0.0)
-        return ops.where(shares > 0, through_normalization(targets, (smoothing - 1) * slope), 0.0)
-    expected = (
-        mean(logits, alpha) - shares if index == 1 else mean_log(logits, alpha) - ops.log(positive)
-    )
-    return ops.where(padding, 0.0, expected) * (
-        1 + _nan_for_zeros(ops.where(padding, 1.0, shares), logits)
-    )
+    return smoothed(shares, logits, smoothing, -1), logits, alpha, padding
+
+
+def _target_gradient(smoothing: float, targets: Tensor, outputs: Tensor) -> Tensor:
+    shares, logits, alpha, _ = _usable(smoothing, targets, outputs)
+    slope = ops.where(shares > 0, logits + (alpha - 1) / ops.where(shares > 0, shares, 1.0), 0.0)
+    return ops.where(shares > 0, through_normalization(targets, (smoothing - 1) * slope), 0.0)
+
+
+def _output_gradient(smoothing: float, targets: Tensor, outputs: Tensor) -> Tensor:
+    """The kernel's gradient again, for rows without zeros, as a formula to differentiate."""
+    shares, logits, alpha, padding = _usable(smoothing, targets, outputs)
+    in_alpha = mean_log(logits, alpha) - ops.log(ops.where(shares > 0, shares, 1.0))
+    gradient = ops.concatenate([mean(logits, alpha) - shares, in_alpha], -1)
+    unknown = _nan_for_zeros(ops.where(padding, 1.0, shares), logits)
+    return ops.where(padding, 0.0, gradient) * (1 + unknown)

@@ -16,7 +16,7 @@ from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
 from keras_cc._kernel.sums import add
-from keras_cc._kernel.workarounds import end_loop
+from keras_cc._kernel.workarounds import end_loop, stored_once
 
 __all__ = [
     "Censored",
@@ -35,4 +35,5 @@ __all__ = [
     "first_order",
     "log_peak",
     "non_negative_sum",
+    "stored_once",
 ]

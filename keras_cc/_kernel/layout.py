@@ -25,7 +25,7 @@ class Layout:
         return keep_transposed(ops.transpose(values)) if self.axis == -2 else values
 
     def inner_targets(self, targets: Tensor) -> Tensor:
-        """`inner` for values that are used often. A negative one may become NaN."""
+        """`inner` for values that are used often."""
         return stored_once(self.inner(targets)) if self.axis == -2 else targets
 
     def outer(self, values: Tensor) -> Tensor:

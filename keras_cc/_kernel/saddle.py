@@ -49,7 +49,7 @@ def find_saddle(gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = N
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     start = gaps.nearness(size, alpha) / size
     start = start if alpha is None else start + lift
-    start = ops.where(start > 1, ops.minimum(start, size), 1.0)
+    start = ops.minimum(ops.maximum(start, 1.0), size)
     point, unsettled, excess, squares = _backend.settle(
         measure, functools.partial(_two_pole_root, size), start, _MAX_PASSES
     )
@@ -85,10 +85,10 @@ def _two_pole_root(size: Tensor, point: Tensor, excess: Tensor, squares: Tensor)
     sum, so the roots rise to the saddle, faster than Newton's iterates do.
     """
     own = ops.reciprocal(point)
-    rest = ops.maximum(excess + (1 - own), 1e-6)
+    rest = ops.maximum(excess - (own - 1), 1e-6)
     span = rest / ops.clip(squares - own * own, rest * rest / size, rest * own)
     count, gap = rest * span, ops.relu(span - point)
-    half = (1 + count - gap) * 0.5
+    half = (count - gap + 1) * 0.5
     # Neither branch may be NaN, because ONNX's converter turns a choice into a product.
     root = ops.sqrt(half * half + gap) + ops.abs(half)
     return ops.maximum(ops.where(half > 0, root, gap / root), 1.0)

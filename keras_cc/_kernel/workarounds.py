@@ -28,8 +28,10 @@ def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
 
 
 def stored_once(values: Tensor) -> Tensor:
-    """Prevents XLA from repeating a transposition for each use: it stores any quotient."""
-    return values if IS_EAGER else values / ops.where(values < 0, math.nan, ops.ones_like(values))
+    """Prevents XLA from computing `values` again for each use: it stores any quotient."""
+    return (
+        values if IS_EAGER else values / ops.where(values == math.inf, 2.0, ops.ones_like(values))
+    )
 
 
 def keep_transposed(values: Tensor) -> Tensor:

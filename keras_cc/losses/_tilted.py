@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import keras
-from keras import ops
 
 from keras_cc import _family
 from keras_cc._backend import Tensor
@@ -61,10 +60,7 @@ class TiltedDirichletLoss(SharesLoss):
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
         y_true, y_pred = self._classes_last(y_true, y_pred)
-        logits, alpha = ops.split(y_pred, 2, -1)
-        return _family.tilted_likelihood(
-            y_true, logits, alpha, self.resolution, self.label_smoothing
-        )
+        return _family.tilted_likelihood(y_true, y_pred, self.resolution, self.label_smoothing)
 
     def get_config(self) -> dict[str, Any]:
         own = {"resolution": self.resolution, "label_smoothing": self.label_smoothing}

@@ -9,6 +9,8 @@ from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import grad
 
+pytestmark = pytest.mark.numerics
+
 SEED = (3, 4)
 
 

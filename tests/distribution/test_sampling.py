@@ -12,6 +12,8 @@ from keras_cc.distribution._envelopes import uniform
 from tests import oracle
 from tests.helpers import assert_same_covariance, shared
 
+pytestmark = pytest.mark.numerics
+
 SAMPLERS = ["auto", "naive", "ordered", "permutation"]
 SEED = (1, 2)
 # Balanced, peaked, tied and clustered rows that every sampler can finish.

@@ -9,6 +9,8 @@ from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import assert_same_covariance, grad
 
+pytestmark = pytest.mark.numerics
+
 tfd = tfp.distributions
 ROWS = oracle.cases(4).astype(float)
 FACE, PRESENT = [1.0, -2.0, 0.5], [0, 2, 3]

@@ -10,6 +10,8 @@ from scipy import stats
 from keras_cc import ContinuousCategorical, TiltedDirichlet
 from tests import tilted_oracle as oracle
 
+pytestmark = pytest.mark.numerics
+
 tfd = tfp.distributions
 SEED = (3, 4)
 LOGITS = np.array([[1.0, -6.0, 3.0], [0.0, -40.0, -2.0], [0.0, -300.0, -300.0]])

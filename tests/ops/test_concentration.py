@@ -7,6 +7,8 @@ from keras_cc import ops
 from tests import tilted_oracle as oracle
 from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
 
+pytestmark = pytest.mark.numerics
+
 TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
 LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
 ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])

@@ -7,6 +7,8 @@ from keras_cc import ops
 from tests import oracle
 from tests.helpers import BACKEND, DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
 
+pytestmark = pytest.mark.numerics
+
 TOLERANCE = {"float32": 3e-5, "float64": 1e-9}
 
 

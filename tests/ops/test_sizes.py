@@ -11,6 +11,8 @@ from keras_cc import cc_loss, ops
 from tests import oracle
 from tests.helpers import array, grad, tensor
 
+pytestmark = pytest.mark.numerics
+
 # The direct product ends at 16 and the narrow layout at 32. Slices begin at 48, and
 # a prime K leaves some classes outside them.
 SIZES = [pytest.param(16, marks=pytest.mark.core), 17, 32, 33, 48]

@@ -9,6 +9,8 @@ from keras_cc import ops
 from tests import oracle
 from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, shared, tensor
 
+pytestmark = pytest.mark.numerics
+
 
 def assert_matches(logits, log_z, mean, dtype):
     tolerance = 1e-10 if dtype == "float64" else 1e-5 if logits.shape[-1] <= 100 else 2e-5

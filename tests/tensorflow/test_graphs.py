@@ -9,6 +9,8 @@ from tests import oracle
 from tests.helpers import assert_same_covariance, grad
 from tests.test_losses import EXPECTED, LOGITS, SHARES
 
+pytestmark = pytest.mark.numerics
+
 MODES = {
     "unknown sizes": {"input_signature": [tf.TensorSpec([None, None, None])]},
     "unknown rank": {"input_signature": [tf.TensorSpec(None)]},
