@@ -17,6 +17,9 @@ from keras_cc._kernel.rules import rule_for
 from keras_cc._kernel.saddle import find_saddle
 from keras_cc._kernel.workarounds import is_rounding, vectorised_cos
 
+# From this many classes, the other start saves a peaked row a pass or two.
+_LONG = 512
+
 
 class Quadrature(Integral):
     """The integral by a fitted rule. It has no gradient at order 1."""
@@ -33,7 +36,8 @@ class Quadrature(Integral):
             lead = self.total(ops.where(is_top, alpha, 0.0))
             lift = ops.maximum(1 - lead, 0.0)
             self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 0.01)), alpha)
-        self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift)
+        long = alpha is None and (logits.shape[-1] or 0) >= _LONG
+        self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift, long)
         self.r = self.gaps.reciprocals(self.shift)
         mass = ops.ones_like(excess)
         if lifted is not None:

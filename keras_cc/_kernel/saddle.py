@@ -27,12 +27,15 @@ class Saddle(NamedTuple):
     lifted: Tensor = None
 
 
-def find_saddle(gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = None) -> Saddle:
+def find_saddle(
+    gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = None, long: bool = False
+) -> Saddle:
     """Finds the saddle of each row.
 
     With `alpha`, `lift` is that of one more class at the top, which must bring the total there to
     at least 1. A row stops moving once it is within tolerance, so its result does not depend on
-    the other rows. A row that never settles gets NaN.
+    the other rows. A row that never settles gets NaN. `long` picks a start that suits rows of
+    many classes.
     """
     if alpha is None:
         size = ops.cast(ops.shape(gaps.values)[gaps.axis], gaps.values.dtype)
@@ -48,6 +51,9 @@ def find_saddle(gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = N
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     start = gaps.nearness(size, alpha) / size
+    if long:  # A peaked row's saddle lies far below that, and a flat one's does not.
+        near = start / size
+        start = start * near * (2 - near) + 2
     start = start if alpha is None else start + lift
     start = ops.minimum(ops.maximum(start, 1.0), size)
     point, unsettled, excess, squares = _backend.settle(
