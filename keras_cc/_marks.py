@@ -82,8 +82,8 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
     It broadcasts with the rows of `outputs`, as it does in a Keras loss.
     """
     # An eager backend would pay for this look in each step. Keras keeps a mask in an attribute.
-    bare = _backend.IS_EAGER and ops.is_tensor(outputs) and vars(outputs).keys() <= {_ATTRIBUTE}
-    if bare and sample_weight is None:
+    eager = _backend.IS_EAGER and ops.is_tensor(outputs) and _backend.has_values(outputs)
+    if eager and sample_weight is None and vars(outputs).keys() <= {_ATTRIBUTE}:
         return None
     weights = _WEIGHTS(1.0, outputs, sample_weight)
     if sample_weight is None and len(weights.shape) == 0:

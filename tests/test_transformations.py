@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from keras_cc import CCLoss, cc_loss, ops
+from keras_cc import CCLoss, CCMean, cc_loss, ops
 from tests import oracle
 from tests.helpers import BACKEND, array, grad, tensor
 
@@ -54,3 +54,24 @@ def test_torch_func_second_derivatives_and_errors():
         func.jacfwd(func.jacfwd(ops.log_normalizer))(tensor(LOGITS[0]))
     with pytest.raises(ValueError, match="negative"):
         func.vmap(cc_loss)(tensor(LOGITS), tensor(LOGITS))
+
+
+@torch_only
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_torch_compile(name):
+    import torch
+
+    function, expected = FUNCTIONS[name]
+    compiled = torch.compile(function, backend="aot_eager")  # This needs no C++ compiler.
+    assert_allclose(array(grad(compiled)(tensor(LOGITS[0]))), expected[0], atol=1e-6)
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+def test_a_jax_export_takes_any_batch_size():
+    import jax
+    from jax import export
+
+    mean = jax.jit(lambda logits: CCMean()(logits))
+    free = jax.ShapeDtypeStruct(export.symbolic_shape("rows, 3"), "float32")
+    assert_allclose(export.export(mean)(free).call(LOGITS), MEAN, atol=1e-6)
+    assert "optimization_barrier" not in mean.lower(LOGITS).as_text()  # Converters lack it.

@@ -1,5 +1,6 @@
 """Types and the padding policy that the backends share."""
 
+import contextvars
 import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -27,6 +28,15 @@ class Plan(NamedTuple):
 
 
 USUAL = Plan()
+PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
+
+
+def call_portably(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+    token = PORTABLE.set(True)
+    try:
+        return kernel(*arrays)
+    finally:
+        PORTABLE.reset(token)
 
 
 def evaluated(gradient: Any) -> Tensor | None:

@@ -31,8 +31,10 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     rows = math.prod(batch)
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
-    if plan.needs_blocks(rows, width) and jax.device_count() == 1:
+    if isinstance(rows, int) and plan.needs_blocks(rows, width) and jax.device_count() == 1:
         kernel = _in_blocks(kernel, max(plan.block // width**plan.degree, 1))
+    if plan.portable:
+        kernel = _portable(kernel)
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
         buckets = row_buckets(width)
@@ -42,6 +44,11 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     else:
         outputs = _compiled(kernel)(*flat)
     return tuple(output.reshape(batch + output.shape[1:]) for output in outputs)
+
+
+@functools.lru_cache(maxsize=256)
+def _portable(kernel: Kernel) -> Kernel:
+    return functools.partial(common.call_portably, kernel)
 
 
 @functools.lru_cache(maxsize=256)
@@ -100,7 +107,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def on_one_thread(values: Tensor) -> Tensor:
     count, rows = values.shape
-    if values.size > 2**15 or jax.device_count() > 1 or jax.default_backend() != "cpu":
+    few = isinstance(rows, int) and count * rows <= 2**15  # An export's rows may be symbolic.
+    if not few or common.PORTABLE.get() or jax.device_count() > 1 or jax.default_backend() != "cpu":
         return values
     # XLA splits no loop that fills a part of a buffer, if it cannot tell which part.
     start, buffer = jax.lax.optimization_barrier(0), jnp.zeros((count + 1, rows), values.dtype)

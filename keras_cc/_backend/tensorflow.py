@@ -1,7 +1,6 @@
 """The TensorFlow backend. Kernels run under XLA even where Keras turns it off."""
 
 import contextlib
-import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,8 +20,6 @@ from keras_cc._backend.common import (
 from keras_cc._backend.tensorflow_kernels import Traced as Traced
 from keras_cc._backend.tensorflow_kernels import padded_rows as padded_rows
 from keras_cc._backend.tensorflow_kernels import traced
-
-_PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
 
 
 def _as_rows(array: Tensor, like: Tensor) -> Tensor:
@@ -51,11 +48,8 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
     if plan.portable and not tf.executing_eagerly():
-        token = _PORTABLE.set(True)
-        try:
-            return tuple(_as_batch(tf.stop_gradient(x), arrays[0]) for x in kernel(*flat))
-        finally:
-            _PORTABLE.reset(token)
+        results = common.call_portably(kernel, *flat)
+        return tuple(_as_batch(tf.stop_gradient(x), arrays[0]) for x in results)
     rows = flat[0].shape[0]
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in flat)
     results = traced(kernel, specs, plan).for_rows(rows)(*flat)
@@ -147,7 +141,7 @@ def constant(values: Any, like: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     on_cpu = all(device.device_type == "CPU" for device in tf.config.get_visible_devices())
-    if a.dtype == tf.float64 or (on_cpu and not _PORTABLE.get()):
+    if a.dtype == tf.float64 or (on_cpu and not common.PORTABLE.get()):
         return tf.matmul(a, b)
     # TensorFlow has no switch for the precision of one product, so this is written as a sum.
     # That also keeps TFLite from quantizing the table.

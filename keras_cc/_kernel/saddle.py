@@ -10,7 +10,7 @@ from keras_cc._checks import dtype_of
 from keras_cc._kernel.forms import Gaps, class_sum
 from keras_cc._kernel.rules import SADDLE_TOLERANCE
 
-# Most rows need one or two passes, and the slowest about log2(sum(alpha)) / 2.
+# Flat rows need one pass, peaked ones a few, and the slowest about log2(sum(alpha)) / 2.
 _MAX_PASSES = 24
 _NEWTON_PASSES = 64
 
