@@ -17,12 +17,12 @@ from tests.distillation.models import X
 from tests.helpers import BACKEND, WIDEST, array, grad, python, tensor
 from tests.ops.test_concentration import ALPHA, LOGITS, each
 
+pytestmark = pytest.mark.numerics
+
 OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
 Y = np.float32([[0.2, 0.3, 0.5]] * 4)
 FUSED = """
 import keras, numpy as np, keras_cc
-
-pytestmark = pytest.mark.numerics
 keras.utils.set_random_seed(0)
 x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
 y, loss = np.abs(x[:, :3]), keras_cc.TiltedDirichletLoss()
@@ -93,7 +93,7 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
 @pytest.mark.heavy
 def test_logits_that_xla_computes_twice():
     """Fused into a model, the top logit may round differently in its maximum and in its gap."""
-    flags = {"XLA_FLAGS": ""}  # The difference needs the optimizer, which tox turns off for JAX.
+    flags = {"XLA_FLAGS": ""}  # The difference needs the optimizer, which tox may turn off.
     assert float(python("-c", FUSED, **flags).stdout.split()[-1]) < 1e-4
 
 
