@@ -63,26 +63,29 @@ def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 @torch.compiler.disable
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
-    return _unwrapped(functools.partial(_run, kernel), *arrays)
+    return _unwrapped(functools.partial(_run, kernel, plan), *arrays)
 
 
-def _run(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
     batch = arrays[0].shape[:-1]
     if len(batch) != 1:
         flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
-        return tuple(output.reshape(batch + output.shape[1:]) for output in _run(kernel, *flat))
+        return tuple(
+            output.reshape(batch + output.shape[1:]) for output in _run(kernel, plan, *flat)
+        )
     if torch_ops.is_recording():
         outputs = list(kernel(*arrays))
     elif batch[0] == 0:  # There is no maximum of an empty tensor.
         outputs = [x[:0] for x in kernel(*(x.new_zeros(1, *x.shape[1:]) for x in arrays))]
     else:
-        outputs = _in_chunks(kernel, arrays)
+        outputs = _in_chunks(kernel, plan, arrays)
     return tuple(output.detach() for output in outputs)
 
 
-def _in_chunks(kernel: Kernel, arrays: Sequence[Tensor]) -> list[Tensor]:
+def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Tensor]:
     rows, width = arrays[0].shape
-    step = max(_CHUNK // width, 1) if arrays[0].is_cpu else max(32 * _CHUNK // width, 1)
+    entries = _CHUNK // 4 if plan.block else _CHUNK  # Its temporaries must fit what glibc keeps.
+    step = max((entries if arrays[0].is_cpu else 32 * entries) // width, 1)
     if step >= rows:
         return list(kernel(*arrays))
     first = kernel(*(array[:step] for array in arrays))
