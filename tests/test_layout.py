@@ -41,3 +41,11 @@ def test_imports_point_down_and_stop_at_interfaces():
 def test_only_the_distributions_import_tfp():
     owners = {owner for owner, name in imports() if name.startswith("tensorflow_probability")}
     assert owners == {"distribution"}
+
+
+def test_code_for_every_backend_has_no_augmented_assignment():
+    """On PyTorch, `x += y` cannot broadcast `x`, and changes a tensor that others may hold."""
+    for path in (ROOT / "keras_cc").rglob("*.py"):
+        if not {"distribution", "_backend"} & set(path.relative_to(ROOT).parts):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            assert not any(isinstance(node, ast.AugAssign) for node in nodes), path

@@ -97,6 +97,13 @@ def test_logits_that_xla_computes_twice():
     assert float(python("-c", FUSED, **flags).stdout.split()[-1]) < 1e-4
 
 
+@pytest.mark.core
+@pytest.mark.parametrize("form", ["class", "mean", "inputs"])
+def test_every_form_of_the_head_starts_at_the_uniform_shares(form):
+    outputs = array(TiltedDirichletHead(3, form)(X[:5]))
+    assert_allclose(outputs, np.tile([-9, -9, -9, 3, 3, 3], (5, 1)), rtol=1e-4)
+
+
 def fitted(y, x=None, rate=0.01, steps=1000, **head):
     x = np.zeros((len(y), 1)) if x is None else x
     model = keras.Sequential([keras.Input(x.shape[1:]), TiltedDirichletHead(3, **head)])

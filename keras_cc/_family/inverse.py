@@ -38,7 +38,7 @@ def _newton_kernel(shares: Tensor, alpha: Tensor) -> tuple[Tensor]:
     def step(logits: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         rows = SecondMoments(logits, alpha)
         change = _conjugate_gradients(rows, rows.inner(shares) - rows.mean(), _STEPS_IN_NEWTON)
-        change -= rows.total(rows.counts * rows.a * rows.a * change)
+        change = change - rows.total(rows.counts * rows.a * rows.a * change)
         # No step may change a rate 1 / r by as much as the rate itself.
         new_size = rows.flat(rows.largest(ops.abs(change * rows.r)))[:, None]
         moved = logits + rows.outer(change) / (1 + new_size)
@@ -56,7 +56,9 @@ def _newton_kernel(shares: Tensor, alpha: Tensor) -> tuple[Tensor]:
 def _inverse_rule(upstream: Tensor, shares: Tensor, logits: Tensor, *alpha: Tensor) -> list[Tensor]:
     upstream = ops.where(shares == 0, 0.0, upstream)
     top = ops.cast(logits == 0, logits.dtype)
-    upstream -= top * (ops.sum(upstream, -1, keepdims=True) / ops.sum(top, -1, keepdims=True))
+    upstream = upstream - top * (
+        ops.sum(upstream, -1, keepdims=True) / ops.sum(top, -1, keepdims=True)
+    )
     logits = _backend.with_gradient(logits, _inverse_rule, shares, logits, *alpha)
     adjoint = _solve(logits, upstream, *alpha)
     in_alpha = [lambda: _backend.pullback(mean, -adjoint, logits, *alpha)[1]]
@@ -107,12 +109,13 @@ def _conjugate_gradients(rows: SecondMoments, vector: Tensor, steps: int) -> Ten
     def step(_: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         x, last, last_image = state
         residual = vector - rows.relative_product(x)
-        residual -= null * rows.total(rows.a * residual)  # Rounding's part that has no solution.
+        # This removes rounding's part, which has no solution.
+        residual = residual - null * rows.total(rows.a * residual)
         direction = residual / rows.counts
-        direction -= last * _ratio(
+        direction = direction - last * _ratio(
             rows.total(direction * last_image), rows.total(last * last_image)
         )
-        direction -= rows.a * rows.total(null * direction)
+        direction = direction - rows.a * rows.total(null * direction)
         direction = _ratio(direction, rows.largest(ops.abs(direction)))
         image = rows.relative_product(_per_r(rows, direction))
         length = _ratio(rows.total(direction * residual), rows.total(direction * image))

@@ -42,7 +42,7 @@ class _Rows(LinkedRows):
     def gradient(self, residual: Tensor) -> Tensor:
         gradient = self.log_mean_gradient(residual)
         if self.link.smoothing == 0:
-            gradient += self.beyond_the_floor()[1]
+            gradient = gradient + self.beyond_the_floor()[1]
         return self.outer(ops.where(self.padding, 0.0, self.output_gradient(gradient)))
 
 
@@ -53,7 +53,7 @@ def _kernel(link: SoftmaxLink) -> Kernel:
         integral = first_order(rows.outer(rows.logits))
         loss, residual, possible = score(integral, rows.shares, rows.padding)
         if link.smoothing == 0:
-            loss += ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
+            loss = loss + ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
         return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)
 
     return kernel

@@ -98,7 +98,7 @@ class LinkedRows(Layout):
         """Given the gradient of log(mean), that of the outputs."""
         weighted = log_mean_gradient
         if self.link.smoothing != 0:
-            weighted *= (1 - self.smoothing) * self.softmax * self._reciprocal
+            weighted = weighted * ((1 - self.smoothing) * self.softmax * self._reciprocal)
         centred = weighted - self.softmax * self.sum(lambda x: x, weighted)
         return centred / self.link.temperature
 

@@ -58,7 +58,7 @@ def _kernel(resolution: float, smoothing: float) -> Kernel:
             moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
             log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
             of_logits, of_alpha = censored.gradients()
-            of_alpha -= ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
+            of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
             return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
 
         loss, *gradients = ops.cond(ops.any(zero), with_zeros, lambda: found)

@@ -66,10 +66,10 @@ class SecondMoments(Quadrature):
         index = ops.arange(ops.shape(matrix)[-1])
         diagonal = self.weighted(self.r) * self.r * self._double_pole
         diagonal = self.outer(diagonal * (1 - self.dominant))
-        matrix += ops.where(index[:, None] == index, diagonal[:, None, :], 0.0)
+        matrix = matrix + ops.where(index[:, None] == index, diagonal[:, None, :], 0.0)
         dominant = self.outer(self.dominant)
-        matrix -= dominant[:, :, None] * ops.sum(matrix, 1, keepdims=True)
-        matrix -= dominant[:, None, :] * ops.sum(matrix, 2, keepdims=True)
+        matrix = matrix - dominant[:, :, None] * ops.sum(matrix, 1, keepdims=True)
+        matrix = matrix - dominant[:, None, :] * ops.sum(matrix, 2, keepdims=True)
         return (matrix + ops.swapaxes(matrix, 1, 2)) / 2
 
     @functools.cached_property

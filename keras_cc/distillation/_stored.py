@@ -33,9 +33,9 @@ def check_top(values: Tensor, indices: Tensor, classes: Any, weights: Tensor | N
         )
     ordered = ops.sort(indices, -1)
     good_indices = ops.all((indices >= 0) & (indices < ops.cast(classes, indices.dtype)), -1)
-    good_indices &= ops.all(ordered[..., 1:] != ordered[..., :-1], -1)
+    good_indices = good_indices & ops.all(ordered[..., 1:] != ordered[..., :-1], -1)
     if "float" in str(dtype_of(indices)):
-        good_indices &= ops.all(indices == ops.floor(indices), -1)
+        good_indices = good_indices & ops.all(indices == ops.floor(indices), -1)
     good_values = ops.all(values >= 0, -1) & (ops.sum(values, -1) <= 1 + _ROUNDING)
     unused = ops.all(values == 0, -1)
     unused = unused if weights is None else unused | (weights == 0)
@@ -67,7 +67,7 @@ def dense_rows(
     listed = ops.reshape(ops.scatter_update(empty, places, ops.reshape(values, (-1,))), shape)
     others = ops.cast((listed < 0) & present & used, values.dtype)
     rest = ops.maximum(1 - ops.sum(values, -1, keepdims=True), 0.0)
-    rest /= ops.maximum(ops.sum(others, -1, keepdims=True), 1.0)
+    rest = rest / ops.maximum(ops.sum(others, -1, keepdims=True), 1.0)
     return ops.maximum(listed, others * rest), ops.where(ops.all(valid), 0.0, math.nan)
 
 

@@ -217,7 +217,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         penalties = [ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses]
         names = y_pred if isinstance(y_pred, dict) else getattr(self.student, "output_names", ())
         given, outputs = _data.unpack(y, sample_weight, names), single(y_pred, "output")
-        self._has_read_indices |= given.indices is not None
+        self._has_read_indices = self._has_read_indices or given.indices is not None
         class_weight = dict(self._class_weight) if training and self._class_weight else None
         objective = Objective(
             self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight

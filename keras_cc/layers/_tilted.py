@@ -77,7 +77,7 @@ class TiltedDirichletHead(LinkedDense):
         log_mean = ops.maximum(log_mean, _SMALLEST_LOG_MEAN)
         level = self.spread(log_mean + math.log(size))
         if self.concentration == "inputs":
-            level += _INPUT_GAIN * values[..., size:]
+            level = level + _INPUT_GAIN * values[..., size:]
         alpha = ops.exp(_bounded(level))
         logits = -alpha * ops.exp(-log_mean)
         if present is not None:
