@@ -53,9 +53,8 @@ def main() -> None:
             results[*shape, name] = json.loads(subprocess.check_output(command).splitlines()[-1])
     table = pd.DataFrame(results).T.rename_axis(["rows", "K", "loss"])
     table[["time ratio", "memory ratio"]] = table / table.groupby(["rows", "K"]).transform("first")
-    costs = table[
-        ["ms", "MB"]
-    ]  # Growth is from each shape to the first, which is ten times as large.
+    # Growth is from each shape to the first, which is ten times as large.
+    costs = table[["ms", "MB"]]
     table[["time growth", "memory growth"]] = costs.groupby("loss").transform("first") / costs
     args.output.mkdir(parents=True, exist_ok=True)
     table.to_csv(args.output / f"scale_{BACKEND}.csv")

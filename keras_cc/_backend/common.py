@@ -1,5 +1,6 @@
 """Types and the padding policy that the backends share."""
 
+import bisect
 import contextvars
 import types
 from collections.abc import Callable, Sequence
@@ -76,3 +77,9 @@ def row_buckets(width: int | None) -> list[int]:
         elif size * width >= 2**9 and (size >= 32 or size * width >= 2**13):
             sizes.add(size)
     return sorted(sizes)
+
+
+def bucket_of(rows: int, width: int | None) -> int:
+    """The smallest of `row_buckets` that holds `rows`."""
+    buckets = row_buckets(width)
+    return buckets[bisect.bisect_left(buckets, rows)]

@@ -1,6 +1,5 @@
 """The JAX backend."""
 
-import bisect
 import contextlib
 import functools
 import math
@@ -18,9 +17,9 @@ from keras_cc._backend.common import (
     Kernel,
     Plan,
     Tensor,
+    bucket_of,
     evaluated,
     recorded_logits,
-    row_buckets,
 )
 
 _compiled = functools.lru_cache(maxsize=256)(jax.jit)
@@ -37,8 +36,7 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
         kernel = _portable(kernel)
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
-        buckets = row_buckets(width)
-        padding = buckets[bisect.bisect_left(buckets, rows)] - rows
+        padding = bucket_of(rows, width) - rows
         flat = [jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)) for x in flat]
         outputs = [output[:rows] for output in _compiled(kernel)(*flat)]
     else:

@@ -1,6 +1,5 @@
 """A kernel as TensorFlow functions: plain, compiled, padded to few shapes, or in blocks."""
 
-import bisect
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +7,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_cc._backend.common import USUAL, Kernel, Plan, Tensor, row_buckets
+from keras_cc._backend.common import USUAL, Kernel, Plan, Tensor, bucket_of, row_buckets
 
 
 def padded_rows(rows: Tensor, width: int | None) -> Tensor:
     """The compiled size for `rows`, which is an int or a scalar tensor."""
-    buckets = row_buckets(width)
     if isinstance(rows, int):
-        return buckets[bisect.bisect_left(buckets, rows)]
+        return bucket_of(rows, width)
+    buckets = row_buckets(width)
     return tf.reduce_min(tf.where(buckets >= rows, buckets, buckets[-1]))
 
 
