@@ -11,6 +11,9 @@ from keras_cc._backend import BACKEND, Tensor, dense, length, require
 
 CONCENTRATIONS = (0.05, 10_000.0)
 RESOLUTION = 1e-3  # The default for the share below which a zero lies.
+# A share of at most this size is what rounding leaves of a zero, as in 1 - a - b.
+RESIDUE = {"float32": 5e-7, "float64": 1e-14}
+ONE_COLUMN = "For one column y of proportions, pass the two columns [y, 1 - y]."
 UNSUPPORTED = (
     "Each concentration must be from 0.05 to 10,000, where the errors of the integral are known. "
     "Bound it, as TiltedDirichletHead does, or mark the class as absent with a logit of -inf."
@@ -78,7 +81,7 @@ def check_classes(values: Tensor, name: str, axis: int = -1) -> None:
     if not shape or shape[axis] in (0, 1):
         raise ValueError(
             f"`{name}` must have K >= 2 classes on axis {axis}. Received shape {shape}. Give "
-            "one entry for each class; for a single proportion p, use the pair [p, 1 - p]. "
+            f"one entry for each class. {ONE_COLUMN} "
             "keras_cc.ops.logits_from_eta turns the paper's K - 1 parameters into K logits."
         )
 
@@ -175,9 +178,9 @@ def as_targets(
     check_classes(y_pred, "y_pred", axis)
     if len(true) == len(pred) - 1 or width == 1:
         raise ValueError(
-            f"The targets look like integer class labels, not rows of K shares. {received} "
-            "Convert them to one-hot rows with keras.utils.to_categorical, or use "
-            "SparseCategoricalCrossentropy, which is the likelihood of a label."
+            f"The targets have one column, not rows of K shares. {received} {ONE_COLUMN} If they "
+            "are integer class labels, convert them to one-hot rows with "
+            "keras.utils.to_categorical, or use SparseCategoricalCrossentropy."
         )
     pred[axis] = pred[axis] and pred[axis] // per_class
     pairs = zip(true, pred, strict=False)
@@ -216,5 +219,6 @@ def _check_widths_at_run_time(y_true: Tensor, y_pred: Tensor, axis: int, per_cla
     require(
         ops.equal(length(y_pred, axis), per_class * width) & ops.greater(width, 1),
         "Targets and predictions must have the same shape, with K >= 2 classes. Give the model "
-        "one output for each class, and convert integer class labels to one-hot rows.",
+        "one output for each class, and convert integer class labels to one-hot rows. "
+        + ONE_COLUMN,
     )

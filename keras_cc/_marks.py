@@ -1,6 +1,7 @@
 """What is known about a model's output tensor: what made it, and which of its rows count.
 
-Layers and losses leave marks while a step is traced, so a compiled step pays nothing.
+Layers and losses leave marks while a step is traced, so a compiled step pays nothing. They are
+kept beside the tensors, which are the user's to save or to copy.
 """
 
 import weakref
@@ -19,8 +20,9 @@ SOFTMAX = "softmax"  # Logits whose softmax is the prediction.
 SHARES = "linear"  # The prediction itself.
 TILTED = "tilted"  # A tilted Dirichlet's logits, and then its concentrations.
 
-_ATTRIBUTE = "_keras_cc_mark"
-_UNWRITABLE: dict[int, "Mark"] = {}  # JAX's tracers take no attributes.
+_MARKS: dict[int, "Mark"] = {}  # By the id of each tensor that is still alive.
+# A TensorFlow graph keeps its own marks, whose tensors would otherwise keep the graph alive.
+_IN_GRAPH = "_keras_cc_mark"
 
 
 class Mark(NamedTuple):
@@ -31,19 +33,22 @@ class Mark(NamedTuple):
 
 def mark(tensor: Tensor, kind: str, **distribution: Any) -> Tensor:
     """Records what `tensor` holds, and returns it."""
+    if _backend.is_compiling():
+        return tensor
+    on_tensorflow = _backend.BACKEND == "tensorflow"
+    if on_tensorflow and not _backend.has_values(tensor) and ops.is_tensor(tensor):
+        setattr(tensor, _IN_GRAPH, Mark(kind, distribution))
+        return tensor
     # JAX hands the metrics what is inside the tensor that the loss sees.
-    for alias in _backend.aliases(tensor) if _backend.BACKEND == "jax" else [tensor]:
-        try:
-            setattr(alias, _ATTRIBUTE, Mark(kind, distribution))
-        except AttributeError:
-            _UNWRITABLE[id(alias)] = Mark(kind)
-            weakref.finalize(alias, _UNWRITABLE.pop, id(alias), None)
+    for alias in _backend.aliases(tensor):
+        _MARKS[id(alias)] = Mark(kind, distribution if on_tensorflow else None)
+        weakref.finalize(alias, _MARKS.pop, id(alias), None)
     return tensor
 
 
 def mark_of(tensor: Tensor) -> Mark | None:
-    for alias in _backend.aliases(tensor):
-        if found := getattr(alias, _ATTRIBUTE, None) or _UNWRITABLE.get(id(alias)):
+    for alias in [] if _backend.is_compiling() else _backend.aliases(tensor):
+        if found := _MARKS.get(id(alias)) or getattr(alias, _IN_GRAPH, None):
             return found
     return None
 
@@ -83,9 +88,11 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
     """
     # An eager backend would pay for this look in each step. Keras keeps a mask in an attribute.
     eager = _backend.IS_EAGER and ops.is_tensor(outputs) and _backend.has_values(outputs)
-    if eager and sample_weight is None and vars(outputs).keys() <= {_ATTRIBUTE}:
+    if eager and sample_weight is None and not vars(outputs):
         return None
     weights = _WEIGHTS(1.0, outputs, sample_weight)
+    if len(outputs.shape) == 2 and outputs.shape[0] == 1:  # Keras squeezes a lone row's mask.
+        return ops.reshape(weights, (-1,))
     if sample_weight is None and len(weights.shape) == 0:
         return None
     return ops.squeeze(weights, -1) if len(weights.shape) == len(outputs.shape) else weights

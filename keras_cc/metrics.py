@@ -62,7 +62,8 @@ class _ErrorOfMean(keras.metrics.Mean):
             warnings.warn(
                 f"{type(self).__name__} has outputs={self.outputs!r}, but the model emits "
                 "something else. Pass outputs='logits' for CCHead, 'softmax_logits' for "
-                "SoftmaxCCLoss, or 'shares' for a model that ends in a softmax.",
+                "SoftmaxCCLoss, 'probs' for CCLoss(from_logits=False), or 'shares' for a softmax "
+                "that another loss trains.",
                 stacklevel=3,
             )
         return kind

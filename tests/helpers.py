@@ -14,6 +14,8 @@ BACKEND = keras.backend.backend()
 HAS_FLOAT64 = keras.backend.result_type("float64", "float64") == "float64"
 DTYPES = ["float32", "float64"] if HAS_FLOAT64 else ["float32"]
 WIDEST = DTYPES[-1]
+# The documented bounds on a float32 log likelihood are relative only above 1.
+CC_ERROR, TILTED_ERROR = 1e-5, 1e-4
 
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")
 

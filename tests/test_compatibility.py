@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from packaging.version import Version
 
 import keras_cc
-from tests.helpers import BACKEND, ROOT, python, tensorflow_only
+from tests.helpers import BACKEND, CC_ERROR, ROOT, TILTED_ERROR, python, tensorflow_only
 
 FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
 OLDEST = ROOT / "tests/fixtures/0.1.0-tensorflow"
@@ -40,9 +40,12 @@ def test_saved_models(folder, tmp_path):
         if compiled and name in record["logs"]:
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
-            assert logs == pytest.approx(record["logs"][name], rel=1e-5)
+            bound = TILTED_ERROR if "tilted" in name else CC_ERROR
+            assert logs == pytest.approx(record["logs"][name], rel=1e-5, abs=bound)
     loss = keras.saving.deserialize_keras_object(record["distillation"])
-    assert float(loss.compute_loss(x, x)) == pytest.approx(record["distillation_value"], rel=1e-5)
+    assert float(loss.compute_loss(x, x)) == pytest.approx(
+        record["distillation_value"], rel=1e-5, abs=CC_ERROR
+    )
 
 
 @tensorflow_only

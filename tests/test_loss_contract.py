@@ -16,7 +16,7 @@ from keras_cc import (
     cc_loss,
     metrics,
 )
-from tests.helpers import BACKEND, HAS_FLOAT64, array, grad, tensor
+from tests.helpers import BACKEND, CC_ERROR, HAS_FLOAT64, array, grad, tensor
 from tests.test_losses import COUNTS, SHARES
 
 LOGITS = np.float32([[0, 1, 0], [1, -2, 4], [-9, 2, -10], [5, 5, -1]])
@@ -41,7 +41,7 @@ def test_rows_that_do_not_count_may_hold_anything(loss):
     gradient = array(grad(lambda x: loss()(SHARES, x, weights))(tensor(outputs)))
     y = np.float32([SHARES[0], [-1] * 3, [np.nan] * 3, SHARES[3]])
     outputs[2] = np.nan
-    assert_allclose(array(loss()(y, outputs, weights[:, None])), expected, rtol=1e-6)
+    assert_allclose(array(loss()(y, outputs, weights[:, None])), expected, rtol=1e-6, atol=CC_ERROR)
     assert_allclose(
         array(grad(lambda x: loss()(y, x, weights))(tensor(outputs))), gradient, rtol=1e-6
     )
@@ -63,9 +63,9 @@ def test_masked_steps_may_hold_anything(loss):
     )
     model.compile("adam", loss() if loss in HEADS else loss, metrics=[metric])
     first = model.evaluate(x[:, :1], y[:, :1], verbose=0)
-    assert_allclose(model.evaluate(x, y, verbose=0), first, rtol=1e-5)
+    assert_allclose(model.evaluate(x, y, verbose=0), first, rtol=1e-5, atol=CC_ERROR)
     losses = model.fit(x, y, epochs=2, verbose=0).history["loss"]
-    assert losses[0] == pytest.approx(first[0], rel=1e-5)
+    assert losses[0] == pytest.approx(first[0], rel=1e-5, abs=CC_ERROR)
     assert losses[1] < losses[0]
 
 
@@ -73,12 +73,16 @@ def test_masked_steps_may_hold_anything(loss):
 def test_counts_axes_and_absent_classes(loss):
     outputs = outputs_for(loss)
     expected = array(loss(reduction=None)(SHARES, outputs))
-    assert_allclose(array(loss(reduction=None)(100 * COUNTS, outputs)), expected, rtol=1e-5)
+    assert_allclose(
+        array(loss(reduction=None)(100 * COUNTS, outputs)), expected, rtol=1e-5, atol=CC_ERROR
+    )
     found = loss(axis=1, reduction=None)(SHARES.T[None], outputs.T[None])
     assert_allclose(array(found)[0], expected, rtol=1e-5)
     y, without = COUNTS * [1, 1, 0], outputs_for(loss, LOGITS[:, :2])
     outputs = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
-    assert_allclose(array(loss()(y, outputs)), array(loss()(y[:, :2], without)), rtol=1e-5)
+    assert_allclose(
+        array(loss()(y, outputs)), array(loss()(y[:, :2], without)), rtol=1e-5, atol=CC_ERROR
+    )
     found = array(grad(lambda x: loss()(y, x))(tensor(outputs))).reshape(4, -1, 3)
     expected = array(grad(lambda x: loss()(y[:, :2], x))(tensor(without))).reshape(4, -1, 2)
     assert_allclose(found, np.pad(expected, [(0, 0), (0, 0), (0, 1)]), atol=1e-5)
@@ -113,7 +117,7 @@ def test_precision_and_config(loss):
     if HAS_FLOAT64:
         wide = array(made(SHARES, outputs_for(loss).astype(float)))
         assert wide.dtype == "float64"
-        assert_allclose(half, wide, rtol=1e-5)
+        assert_allclose(half, wide, rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.core
@@ -122,7 +126,10 @@ def test_sparse_targets():
     model.compile("adam", CCLoss(), metrics=[metrics.MeanAbsoluteError()])
     expected = model.evaluate(LOGITS, SHARES, verbose=0)
     assert_allclose(
-        model.evaluate(LOGITS, sparse.csr_matrix(SHARES), verbose=0), expected, rtol=1e-6
+        model.evaluate(LOGITS, sparse.csr_matrix(SHARES), verbose=0),
+        expected,
+        rtol=1e-6,
+        atol=CC_ERROR,
     )
     assert_allclose(
         array(CCLoss()(sparse.csr_array(COUNTS), model(LOGITS))), expected[0], rtol=1e-6

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import CCHead, CCLoss, cc_loss
 from tests import oracle
-from tests.helpers import BACKEND, HAS_FLOAT64, array, grad, tensor
+from tests.helpers import BACKEND, CC_ERROR, HAS_FLOAT64, array, grad, tensor
 
 pytestmark = pytest.mark.numerics
 
@@ -86,7 +86,9 @@ def test_masks_and_class_weights_in_a_model():
     model = keras.Sequential([keras.Input((3,)), identity])
     model.compile(keras.optimizers.SGD(0.0), loss=CCLoss())
     history = model.fit(LOGITS, SHARES, class_weight={0: 1.0, 1: 2.0, 2: 3.0}, verbose=0)
-    assert_allclose(history.history["loss"], (EXPECTED * [1, 3, 2, 2]).mean(), rtol=1e-5)
+    assert_allclose(
+        history.history["loss"], (EXPECTED * [1, 3, 2, 2]).mean(), rtol=1e-5, atol=CC_ERROR
+    )
 
 
 @pytest.mark.core
@@ -126,7 +128,7 @@ def test_a_softmax_that_underflows_marks_no_class_as_absent():
 def test_half_precision_is_computed_in_float32(dtype):
     found = array(CCLoss(dtype=dtype)(SHARES, keras.ops.cast(tensor(LOGITS), dtype)))
     assert found.dtype == "float32"
-    assert_allclose(found, EXPECTED.mean(), rtol=1e-5)
+    assert_allclose(found, EXPECTED.mean(), rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.core

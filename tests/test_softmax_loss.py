@@ -8,7 +8,7 @@ from keras_cc import CCDistillation, DistillationTrainer, SoftmaxCCLoss, ops
 from tests import oracle
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
-from tests.helpers import HAS_FLOAT64, WIDEST, array, grad, tensor
+from tests.helpers import CC_ERROR, HAS_FLOAT64, WIDEST, array, grad, tensor
 
 pytestmark = pytest.mark.numerics
 
@@ -80,7 +80,7 @@ def test_without_smoothing_a_share_beyond_float32_is_exponential():
     y = np.float32([[1, 1, 0], [1, 1, 0], [1, 1, 0], [1, 1, 4e-22]])
     log_mean = log_softmax(z.astype(float), -1)[:, 2]
     ratio = y[:, 2] / 2 / np.exp(log_mean)
-    assert_allclose(array(loss(y, z)), log_mean + ratio, rtol=1e-5)
+    assert_allclose(array(loss(y, z)), log_mean + ratio, rtol=1e-5, atol=CC_ERROR)
     assert_allclose(array(grad(lambda x: loss(y, x))(tensor(z)))[:, 2], 1 - ratio, rtol=1e-4)
 
 
@@ -108,7 +108,7 @@ def test_keras_distiller():
     expected = array(SoftmaxCCLoss(0.2)(teacher(X), student(X)))
     with pytest.warns(UserWarning, match="teacher ends in a softmax"):
         history = distiller.fit(X, LABELS, batch_size=33, verbose=0).history
-    assert_allclose(history["distillation_loss"], expected, rtol=1e-5)
+    assert_allclose(history["distillation_loss"], expected, rtol=1e-5, atol=CC_ERROR)
 
 
 def test_bad_arguments():
@@ -123,6 +123,8 @@ def test_a_large_batch_goes_through_in_blocks():
     rng, loss = np.random.default_rng(0), SoftmaxCCLoss(reduction=None)
     y, z = rng.random((2, 43, 100_000), "float32")
     picked = [0, 9, 10, 39, 42]  # A block has 10 rows, and the last overlaps the one before.
-    assert_allclose(array(loss(y, z))[picked], array(loss(y[picked], z[picked])), rtol=1e-6)
+    assert_allclose(
+        array(loss(y, z))[picked], array(loss(y[picked], z[picked])), rtol=1e-6, atol=CC_ERROR
+    )
     found = array(grad(lambda x: loss(y, x))(tensor(z)))[picked]
     assert_allclose(found, array(grad(lambda x: loss(y[picked], x))(tensor(z[picked]))), atol=1e-8)

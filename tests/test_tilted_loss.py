@@ -14,7 +14,7 @@ from keras_cc import (
 from tests import tilted_oracle as oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import BACKEND, WIDEST, array, grad, python, tensor
+from tests.helpers import BACKEND, TILTED_ERROR, WIDEST, array, grad, python, tensor
 from tests.ops.test_concentration import ALPHA, LOGITS, each
 
 pytestmark = pytest.mark.numerics
@@ -37,7 +37,10 @@ print(abs(fused - float(loss(y, model.predict(x, verbose=0)))))
 @pytest.mark.core
 def test_value_and_gradient():
     assert_allclose(
-        array(LOSS(Y, OUTPUTS)), -each(lambda *p: oracle.log_density(*p, Y[0])), rtol=1e-5
+        array(LOSS(Y, OUTPUTS)),
+        -each(lambda *p: oracle.log_density(*p, Y[0])),
+        rtol=1e-5,
+        atol=TILTED_ERROR,
     )
     expected = np.hstack([each(oracle.mean) - Y, each(oracle.mean_log) - np.log(Y)])
     assert_allclose(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from keras_cc import CCLoss, CCMean, cc_loss, ops
+from keras_cc import CCLoss, CCMean, SoftmaxCCLoss, cc_loss, ops
 from tests import oracle
 from tests.helpers import BACKEND, array, grad, tensor
 
@@ -75,3 +75,27 @@ def test_a_jax_export_takes_any_batch_size():
     free = jax.ShapeDtypeStruct(export.symbolic_shape("rows, 3"), "float32")
     assert_allclose(export.export(mean)(free).call(LOGITS), MEAN, atol=1e-6)
     assert "optimization_barrier" not in mean.lower(LOGITS).as_text()  # Converters lack it.
+
+
+@torch_only
+def test_autocast_leaves_the_kernel_alone():
+    import torch
+
+    def results():
+        function = lambda x: SoftmaxCCLoss()(np.tile(POINT, (2, 1)), x)  # noqa: E731
+        return [array(f(tensor(LOGITS))) for f in (function, grad(function))]
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = results()
+    for one, other in zip(found, results(), strict=True):
+        assert_allclose(one, other, rtol=1e-6)
+
+
+@pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")
+def test_without_tensorflows_hook_only_the_vectorized_map_is_lost(monkeypatch):
+    import tensorflow as tf
+
+    monkeypatch.setattr("keras_cc._backend.tensorflow._vectorize_as", lambda *_: None)
+    assert_allclose(tf.function(grad(ops.log_normalizer))(tensor(LOGITS)), MEAN, atol=1e-6)
+    with pytest.raises(NotImplementedError, match="map_fn"):
+        tf.vectorized_map(ops.log_normalizer, tensor(LOGITS))

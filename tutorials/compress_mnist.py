@@ -176,7 +176,12 @@ def main() -> None:
     rates = [
         Run(m, 1.0, rate, 128, 10)
         for rate in (RATES[1:2] if args.quick else RATES)
-        for m in (SOFT, SOFTMAX_CC)
+        for m in (SOFT, SOFTMAX_CC, DEFAULT)[: 2 if args.quick else None]
+    ]
+    rates += [
+        Run(m, 4.0, rate, 128, 8)
+        for rate in ([] if args.quick else RATES[1:])
+        for m in (SOFT, DEFAULT)
     ]
     common.save_table(study.over_seeds(rates, "rates"), args.output, "rates")
     best, search = tune(study, methods)

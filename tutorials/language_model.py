@@ -1,14 +1,16 @@
 """Distils a word-level language model, once from the live teacher and once from its top 64.
 
-Every student gets the same network, optimizer, seed and number of epochs. The last tenth of
-the training text is left out of training. It scores the students if there is no --score
-text, and it is what --smoothing compares settings on.
+Every student gets the same network, optimizer, epochs, seeds and search over rates. The last
+tenth of the training text is left out of training. It chooses each student's rate, and scores
+the students if there is no --score text, or with --smoothing. Finished runs are kept in the
+output folder, so an interrupted experiment resumes.
 """
 
 import hashlib
+import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -20,9 +22,25 @@ from support.corpus import IGNORED, Sequences
 from keras_cc import CCHead, DistillationTrainer, SoftmaxCCLoss
 
 BATCH, RATE, TOP_K = 32, 0.01, 64
+RATES, SEEDS = (0.003, 0.01, 0.03, 0.1), (1, 2, 3)
+LIVE, STORED = "live", f"top {TOP_K}"
 
 
-def network(words: int, width: int, head: keras.Layer, dropout: float = 0.0) -> keras.Model:
+class Method(NamedTuple):
+    """Without a loss it is `CCHead` with the trainer's default."""
+
+    loss: Any
+    gain: float = 1.0  # Above 1, the dense layer also starts at zero, as `CCHead` does.
+
+    def head(self, words: int) -> list[keras.Layer]:
+        if self.loss is None:
+            return [CCHead(words)]
+        if self.gain == 1:
+            return [layers.Dense(words)]
+        return [layers.Dense(words, kernel_initializer="zeros"), layers.Rescaling(self.gain)]
+
+
+def network(words: int, width: int, *head: keras.Layer, dropout: float = 0.0) -> keras.Model:
     return keras.Sequential(
         [
             keras.Input((None,), dtype="int32"),
@@ -30,14 +48,14 @@ def network(words: int, width: int, head: keras.Layer, dropout: float = 0.0) -> 
             layers.Dropout(dropout),
             layers.GRU(width, return_sequences=True),
             layers.Dropout(dropout),
-            head,
+            *head,
         ]
     )
 
 
-def optimizer(data: Sequences, epochs: int) -> keras.Optimizer:
+def optimizer(data: Sequences, epochs: int, rate: float = RATE) -> keras.Optimizer:
     steps = epochs * -(-len(data.x) // BATCH)
-    return keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(RATE, steps))
+    return keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(rate, steps))
 
 
 def perplexity(model: keras.Model, data: Sequences) -> float:
@@ -65,16 +83,38 @@ def load_teacher(data: Sequences, words: int, epochs: int, folder: Path) -> kera
     return keras.saving.load_model(path)
 
 
-def distil(
-    teacher: keras.Model | None, data: Sequences, stored: Any, words: int, loss: Any, epochs: int
-) -> keras.Model:
-    """The exported student. Without a loss it gets `CCHead` and the trainer's default."""
-    keras.utils.set_random_seed(1)
-    student = network(words, 32, layers.Dense(words) if loss else CCHead(words))
-    trainer = DistillationTrainer(teacher, student, ignore_class=IGNORED)
-    trainer.compile(optimizer(data, epochs), loss)
-    trainer.fit(data.x, {**stored, "labels": data.labels}, BATCH, epochs, verbose=2)
-    return trainer.export_student()
+class Study:
+    """A teacher, its texts, and the perplexities of the students trained so far."""
+
+    def __init__(self, texts: dict[str, Sequences], words: int, epochs: int, folder: Path) -> None:
+        self.train = texts.pop("train")
+        self.texts, self.words, self.epochs, self.folder = texts, words, epochs, folder
+        self.teacher = load_teacher(self.train, words, epochs, folder)
+        self.stored = DistillationTrainer(
+            self.teacher, network(words, 32, layers.Dense(words))
+        ).soft_targets(self.train.x, top_k=min(TOP_K, words), verbose=0)
+
+    def run(self, name: str, method: Method, source: str, rate: float, seed: int) -> Any:
+        """The student's perplexity on each held-out text."""
+        key = hashlib.sha256(f"{name, source, rate, seed, self.words, self.epochs}".encode())
+        for text in self.train, *self.texts.values():
+            key.update(text.x.data)
+        path = self.folder / f"run-{key.hexdigest()[:16]}.json"
+        if not path.exists():
+            keras.utils.set_random_seed(seed)
+            teacher, stored = (self.teacher, {}) if source == LIVE else (None, self.stored)
+            student = network(self.words, 32, *method.head(self.words))
+            trainer = DistillationTrainer(teacher, student, ignore_class=IGNORED)
+            trainer.compile(optimizer(self.train, self.epochs, rate), method.loss)
+            targets = {**stored, "labels": self.train.labels}
+            trainer.fit(self.train.x, targets, BATCH, self.epochs, verbose=0)
+            exported = trainer.export_student()
+            scores = {part: perplexity(exported, text) for part, text in self.texts.items()}
+            path.with_suffix(".part").write_text(json.dumps(scores))
+            path.with_suffix(".part").replace(path)
+        scores = json.loads(path.read_text())
+        print(f"{name}, {source}, rate {rate}, seed {seed}: {scores}", flush=True)
+        return scores
 
 
 def main() -> None:
@@ -94,31 +134,44 @@ def main() -> None:
         sys.exit("Too little text or too few --words. Pass ten lines or more, a paragraph on each.")
     cut, epochs = len(lines) * 9 // 10, 1 if args.quick else args.epochs
     ids = corpus.vocabulary(lines[:cut], min(args.words, 100) if args.quick else args.words)
-    train = corpus.sequences(lines[:cut], ids)
-    held_out = corpus.sequences((scored or lines[cut:])[: 20 if args.quick else None], ids)
-    print(f"{(train.labels != IGNORED).sum():,} training words, of {len(ids):,} kinds")
-
-    teacher = load_teacher(train, len(ids), epochs, args.output)
-    stored = DistillationTrainer(
-        teacher, network(len(ids), 32, layers.Dense(len(ids)))
-    ).soft_targets(train.x, top_k=min(TOP_K, len(ids)), verbose=0)
-    losses: dict[str, Any] = {
-        "cross-entropy": keras.losses.CategoricalCrossentropy(from_logits=True)
+    parts = {"train": lines[:cut], "tuning": lines[cut:], "score": scored or lines[cut:]}
+    texts = {
+        name: corpus.sequences(p[: 60 if args.quick else None], ids) for name, p in parts.items()
     }
+    print(f"{(texts['train'].labels != IGNORED).sum():,} training words, of {len(ids):,} kinds")
+    study = Study(texts, len(ids), epochs, args.output)
+    probabilities = keras.Model(study.teacher.inputs[0], ops.softmax(study.teacher.outputs[0]))
+    print(f"Teacher: perplexity {perplexity(probabilities, texts['score']):.2f}")
+
+    cross_entropy = keras.losses.CategoricalCrossentropy(from_logits=True)
+    methods = {"cross-entropy": Method(cross_entropy)}
     if args.smoothing:
-        losses |= {f"smoothing {value}": SoftmaxCCLoss(value) for value in args.smoothing}
-    else:
-        losses |= {"SoftmaxCCLoss": SoftmaxCCLoss()} | ({} if args.quick else {"CCHead": None})
-    sources = {"live": (teacher, {}), f"top {TOP_K}": (None, stored)}
-    table = pd.DataFrame(index=list(losses))
-    for source, (model, targets) in list(sources.items())[: 1 if args.smoothing else None]:
-        for name, loss in losses.items():
-            student = distil(model, train, targets, len(ids), loss, epochs)
-            table.loc[name, source] = perplexity(student, held_out)
-            print(f"{name}, {source}: perplexity {table.loc[name, source]:.2f}", flush=True)
-    probabilities = keras.Model(teacher.inputs[0], ops.softmax(teacher.outputs[0]))
-    print(f"Teacher: perplexity {perplexity(probabilities, held_out):.2f}")
-    common.save_table(table, args.output, "smoothing" if args.smoothing else "perplexity")
+        methods |= {f"smoothing {value}": Method(SoftmaxCCLoss(value)) for value in args.smoothing}
+        scores = {n: study.run(n, m, LIVE, RATE, SEEDS[0])["score"] for n, m in methods.items()}
+        common.save_table(pd.DataFrame({LIVE: scores}), args.output, "smoothing")
+        return
+    methods["SoftmaxCCLoss"] = Method(SoftmaxCCLoss())
+    if not args.quick:
+        methods |= {"cross-entropy, gain 5": Method(cross_entropy, 5.0), "CCHead": Method(None)}
+    rates, seeds = ([RATE], SEEDS[:1]) if args.quick else (RATES, SEEDS)
+    search = pd.DataFrame(
+        {
+            name: {rate: study.run(name, method, LIVE, rate, seeds[0])["tuning"] for rate in rates}
+            for name, method in methods.items()
+        }
+    )
+    common.save_table(search.T, args.output, "search")
+    best = search.idxmin()
+    runs = pd.Series(
+        {
+            (name, source, seed): study.run(name, method, source, float(best[name]), seed)["score"]
+            for source in (LIVE, STORED)
+            for name, method in methods.items()
+            for seed in seeds
+        }
+    ).groupby(level=[0, 1], sort=False)
+    common.save_table(runs.std().unstack(), args.output, "perplexity_std")
+    common.save_table(runs.mean().unstack(), args.output, "perplexity")
 
 
 if __name__ == "__main__":

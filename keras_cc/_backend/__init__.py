@@ -37,12 +37,19 @@
     `tensor`, and then the tensors that it is known to be a copy of.
 `has_values(tensor)`
     Whether the values can be read now, as they cannot while a function is traced.
+`is_compiling()`
+    Whether PyTorch's compiler is reading this code, and so must meet no global state.
 `dense(values)`
     The backend's own sparse tensor as a dense one; anything else as it is.
+`outside_any_graph()`
+    A context in which TensorFlow reads variables at once, even while it traces.
+`restoring(variables)`
+    A context that gives variables back their values if an error leaves them with none, as on JAX.
 `frozen(variables)`
     A context in which these Keras variables are no trainable parameters to the backend.
 """
 
+import contextlib
 from typing import Any
 
 import keras
@@ -51,6 +58,7 @@ from keras_cc._backend.common import GradientRule as GradientRule
 from keras_cc._backend.common import Kernel as Kernel
 from keras_cc._backend.common import Plan as Plan
 from keras_cc._backend.common import Tensor as Tensor
+from keras_cc._backend.common import callers as callers
 
 BACKEND = keras.backend.backend()
 
@@ -82,8 +90,11 @@ softmax_input = _module.softmax_input
 is_softmax = _module.is_softmax
 aliases = _module.aliases
 has_values = _module.has_values
+is_compiling = getattr(_module, "is_compiling", lambda: False)
 dense = _module.dense
 frozen = _module.frozen
+outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
+restoring = getattr(_module, "restoring", contextlib.nullcontext)
 
 
 def require_tensorflow(feature: str) -> None:

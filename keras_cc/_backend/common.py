@@ -2,8 +2,9 @@
 
 import bisect
 import contextvars
+import inspect
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from keras import ops
@@ -59,6 +60,15 @@ def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: i
 def recorded_logits(tensor: Tensor) -> Tensor | None:
     """Keras leaves this note for its own losses; there is no public way to read it."""
     return getattr(tensor, "_keras_logits", None)
+
+
+def callers() -> Iterator[types.FrameType]:
+    """The frames on the stack, from the innermost."""
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back
+    while frame:
+        yield frame
+        frame = frame.f_back
 
 
 def row_buckets(width: int | None) -> list[int]:

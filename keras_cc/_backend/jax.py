@@ -142,6 +142,21 @@ def dense(values: Any) -> Any:
     return values.todense() if type(values).__module__.startswith("jax.experimental") else values
 
 
+@contextlib.contextmanager
+def restoring(variables: list[Any]) -> Iterator[None]:
+    values = [variable.value for variable in variables]
+    try:
+        yield
+    except BaseException:
+        for variable, value in zip(variables, values, strict=True):
+            try:
+                variable.value  # noqa: B018
+            except TypeError:  # Keras took the value for its step, and never put it back.
+                if not value.is_deleted():
+                    variable.assign(value)
+        raise
+
+
 frozen = contextlib.nullcontext
 settle = common.settle
 ops = keras.ops

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import inspect
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +22,9 @@ from keras_cc._backend.common import (
 from keras_cc._backend.tensorflow_kernels import Traced as Traced
 from keras_cc._backend.tensorflow_kernels import padded_rows as padded_rows
 from keras_cc._backend.tensorflow_kernels import traced
+
+_VECTORIZED_MAP = inspect.unwrap(tf.vectorized_map).__code__
+_TRUSTED: Any = weakref.WeakSet()  # Graphs in which a map is known to keep custom gradients.
 
 
 def _as_rows(array: Tensor, like: Tensor) -> Tensor:
@@ -88,9 +93,36 @@ def _varying_marker() -> list[Tensor]:
     The map copies an operation whose inputs are the same for all steps, such as a variable's
     value, and asks for no rule. A tape would then miss the custom gradient.
     """
-    if tf.executing_eagerly() or "loop_body" not in tf.get_current_name_scope():
+    if tf.executing_eagerly():
         return []
-    return [tf.random.uniform([0], seed=1)]
+    in_map = any(frame.f_code is _VECTORIZED_MAP for frame in common.callers())
+    if not (in_map or "loop_body" in tf.get_current_name_scope()):  # The second is a Jacobian's.
+        return []
+    marker = tf.random.uniform([0], seed=1)
+    if marker.graph not in _TRUSTED:
+        _check_the_map_asks_for_rules()
+        _TRUSTED.add(marker.graph)
+    return [marker]
+
+
+def _check_the_map_asks_for_rules() -> None:
+    asked: list[Tensor] = []
+
+    def body(row: Tensor) -> Tensor:
+        output = tf.identity(row)
+        _vectorize_as(output, lambda rows: asked.append(rows) or [rows])  # type: ignore[func-returns-value]
+        return output
+
+    with contextlib.suppress(AttributeError, TypeError):
+        tf.function(
+            lambda: tf.vectorized_map(body, tf.zeros(2)), autograph=False
+        ).get_concrete_function()
+    if not asked:
+        raise NotImplementedError(
+            f"In TensorFlow {tf.__version__}, tf.vectorized_map would drop the gradients of "
+            "keras_cc's functions. Call them on the whole batch, use tf.map_fn, or pass "
+            "experimental_use_pfor=False to `jacobian`."
+        )
 
 
 def _vectorize_as(
@@ -110,7 +142,8 @@ def _vectorize_as(
         return [*(node.inputs[0]._replace(t=tensor) for tensor in outputs), *node.inputs[count:]]
 
     if tf.is_symbolic_tensor(output):
-        output.op.pfor_converter = convert
+        with contextlib.suppress(AttributeError):
+            output.op.pfor_converter = convert
 
 
 @tf.autograph.experimental.do_not_convert
@@ -179,6 +212,7 @@ def dense(values: Any) -> Any:
     return values
 
 
+outside_any_graph = tf.init_scope
 frozen = contextlib.nullcontext
 settle = common.settle
 ops = keras.ops

@@ -67,7 +67,10 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
 
 
 def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
-    batch = arrays[0].shape[:-1]
+    batch, device = arrays[0].shape[:-1], arrays[0].device.type
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        with torch.autocast(device, enabled=False):  # It would round the kernel's products.
+            return _run(kernel, plan, *arrays)
     if len(batch) != 1:
         flat = [array.flatten(0, len(batch) - 1) if batch else array[None] for array in arrays]
         return tuple(
@@ -97,16 +100,18 @@ def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Ten
     return outputs
 
 
-def _forward_mode_is_nested() -> bool:
-    transformations = torch._C._functorch.get_interpreter_stack() or []  # No public way exists.
-    return sum(level.key().name == "Jvp" for level in transformations) > 1
+class _Rule:
+    """The gradient rule of one call, and how many levels of forward mode have used it."""
+
+    def __init__(self, function: GradientRule) -> None:
+        self.function, self.forward_levels = function, 0
 
 
 class _Identity(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    def forward(value: Tensor, rule: _Rule, *arrays: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -117,16 +122,22 @@ class _Identity(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        gradients = ctx.rule(upstream, *ctx.saved_tensors[1:])
+        gradients = ctx.rule.function(upstream, *ctx.saved_tensors[1:])
         pairs = zip(gradients, ctx.needs_input_grad[2:], strict=True)
         return None, None, *(evaluated(gradient) if needed else None for gradient, needed in pairs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        ctx.rule.forward_levels += 1
+        if ctx.rule.forward_levels > 1:  # PyTorch would give zeros.
+            raise NotImplementedError(
+                "PyTorch cannot nest forward-mode derivatives of keras_cc's functions. Use "
+                "torch.func.hessian, or jacrev for all derivatives but one."
+            )
         value, *arrays = (forward_ad.unpack_dual(array).primal for array in ctx.saved_tensors)
 
         def paired(upstream: Tensor) -> Tensor:  # The rule is linear, and this is its transpose.
-            pairs = zip(ctx.rule(upstream, *arrays), tangents[2:], strict=True)
+            pairs = zip(ctx.rule.function(upstream, *arrays), tangents[2:], strict=True)
             return sum(
                 (evaluated(g) * t).sum() for g, t in pairs if g is not None and t is not None
             )
@@ -147,12 +158,7 @@ def _may_have_derivative(array: Tensor) -> bool:
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
     if not any(map(_may_have_derivative, arrays)):
         return value
-    if _forward_mode_is_nested():  # PyTorch would give zeros.
-        raise NotImplementedError(
-            "PyTorch cannot nest forward-mode derivatives of keras_cc's functions. Use "
-            "torch.func.hessian, or jacrev for all derivatives but one."
-        )
-    return _Identity.apply(value, rule, *arrays)
+    return _Identity.apply(value, _Rule(rule), *arrays)
 
 
 def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
@@ -195,6 +201,7 @@ def num_replicas() -> int:
     return 1
 
 
+is_compiling = torch.compiler.is_dynamo_compiling
 matmul = torch.matmul
 softmax_input = recorded_logits
 

@@ -17,7 +17,7 @@ from keras_cc._family.moments import (
     variance,
 )
 from keras_cc._family.prediction import predicted_shares
-from keras_cc._family.shares import log_of_probs, normalize_targets
+from keras_cc._family.shares import log_of_probs, normalize_targets, without_residues
 from keras_cc._family.softmax_likelihood import softmax_likelihood
 from keras_cc._family.softmax_link import SoftmaxLink
 from keras_cc._family.tilted_likelihood import censored_term, tilted_likelihood
@@ -41,4 +41,5 @@ __all__ = [
     "softmax_likelihood",
     "tilted_likelihood",
     "variance",
+    "without_residues",
 ]

@@ -3,18 +3,25 @@
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel import non_negative_sum
+from keras_cc._checks import RESIDUE, dtype_of
+from keras_cc._kernel import non_negative
 
 
 def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
     """Each row over its sum, whether it is padding, and whether it is valid.
 
-    Padding rows stay zero. Invalid rows become NaN.
+    Padding rows stay zero. Invalid rows become NaN. A negative rounding residue is a zero.
     """
-    total = non_negative_sum(targets, axis)
+    targets, total = non_negative(targets, RESIDUE["float32"], axis)
     valid, padding = total < math.inf, total == 0
     total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
     return targets * ops.reciprocal(total), padding, valid
+
+
+def without_residues(shares: Tensor, resolution: float, dtype: str | None = None) -> Tensor:
+    """Zeros for what rounding in `dtype` leaves of them, if that is far below `resolution`."""
+    limit = min(RESIDUE[dtype or str(dtype_of(shares))], resolution / 100)
+    return ops.where(ops.abs(shares) <= limit, ops.zeros_like(shares), shares)
 
 
 def log_of_probs(probs: Tensor) -> Tensor:

@@ -2,14 +2,27 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._checks import UNSUPPORTED, is_supported
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log
-from keras_cc._family.shares import normalize_targets, smoothed, through_normalization
+from keras_cc._family.shares import (
+    normalize_targets,
+    smoothed,
+    through_normalization,
+    without_residues,
+)
 from keras_cc._kernel import Censored, Quadrature, Rows, end_loop, log_peak
+
+
+class _Reading(NamedTuple):
+    """How targets become shares."""
+
+    resolution: float
+    smoothing: float
 
 
 def tilted_likelihood(
@@ -22,7 +35,7 @@ def tilted_likelihood(
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
-    rule = functools.partial(_rule, smoothing)
+    rule = functools.partial(_rule, _Reading(resolution, smoothing))
     return _backend.with_gradient(loss, rule, targets, outputs, gradient)
 
 
@@ -38,6 +51,7 @@ def _kernel(resolution: float, smoothing: float) -> Kernel:
         logits, alpha = ops.split(outputs, 2, -1)
         rows = Quadrature(logits, alpha)
         shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
+        shares = without_residues(shares, resolution)
         if smoothing:
             shares = smoothed(shares, rows.logits, smoothing, rows.axis)
         absent = rows.logits == -math.inf
@@ -101,33 +115,36 @@ def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
 
 
 def _rule(
-    smoothing: float, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
+    reading: _Reading, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
 ) -> list[Tensor]:
-    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, smoothing))
+    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, reading))
     upstream = upstream[..., None]
     return [
-        lambda: upstream * _target_gradient(smoothing, targets, outputs),
+        lambda: upstream * _target_gradient(reading, targets, outputs),
         upstream * _backend.with_gradient(gradient, rule, targets, outputs),
         None,
     ]
 
 
-def _usable(smoothing: float, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
     """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
     (shares, padding, _), (logits, alpha) = normalize_targets(targets), ops.split(outputs, 2, -1)
     logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
-    return smoothed(shares, logits, smoothing, -1), logits, alpha, padding
+    shares = without_residues(shares, reading.resolution)
+    return smoothed(shares, logits, reading.smoothing, -1), logits, alpha, padding
 
 
-def _target_gradient(smoothing: float, targets: Tensor, outputs: Tensor) -> Tensor:
-    shares, logits, alpha, _ = _usable(smoothing, targets, outputs)
+def _target_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
+    shares, logits, alpha, _ = _usable(reading, targets, outputs)
     slope = ops.where(shares > 0, logits + (alpha - 1) / ops.where(shares > 0, shares, 1.0), 0.0)
-    return ops.where(shares > 0, through_normalization(targets, (smoothing - 1) * slope), 0.0)
+    return ops.where(
+        shares > 0, through_normalization(targets, (reading.smoothing - 1) * slope), 0.0
+    )
 
 
-def _output_gradient(smoothing: float, targets: Tensor, outputs: Tensor) -> Tensor:
+def _output_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
     """The kernel's gradient again, for rows without zeros, as a formula to differentiate."""
-    shares, logits, alpha, padding = _usable(smoothing, targets, outputs)
+    shares, logits, alpha, padding = _usable(reading, targets, outputs)
     in_alpha = mean_log(logits, alpha) - ops.log(ops.where(shares > 0, shares, 1.0))
     gradient = ops.concatenate([mean(logits, alpha) - shares, in_alpha], -1)
     unknown = _nan_for_zeros(ops.where(padding, 1.0, shares), logits)

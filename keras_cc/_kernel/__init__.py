@@ -9,7 +9,7 @@ formula.
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
-from keras_cc._kernel.forms import Gaps, class_sum, contract, non_negative_sum
+from keras_cc._kernel.forms import Gaps, class_sum, contract, non_negative
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
 from keras_cc._kernel.layout import Layout
@@ -34,6 +34,6 @@ __all__ = [
     "find_saddle",
     "first_order",
     "log_peak",
-    "non_negative_sum",
+    "non_negative",
     "stored_once",
 ]

@@ -28,11 +28,12 @@ def guarded_sum(
     return guard(values, *arrays).sum(axis, True)
 
 
-def non_negative_sum(values: Tensor, axis: int) -> Tensor:
+def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, Tensor]:
     total = values.sum(axis, True)
     if values.numel() == 0 or (has_values(values) and values.detach().amin().item() >= 0):
-        return total
-    return torch.where(values.amin(axis, True) < 0, math.nan, total)
+        return values, total
+    refused = values.amin(axis, True) < -tolerance * total
+    return values.clamp(min=0), torch.where(refused, math.nan, total)
 
 
 class Gaps:

@@ -4,8 +4,8 @@
     The sum of `term(*arrays)` along `axis`, which keeps size 1.
 `guarded_sum(term, guard, *arrays, axis)`
     The same for `guard(term(*arrays), *arrays)`, which changes only terms that are not finite.
-`non_negative_sum(values, axis)`
-    The sum, or NaN if a value is negative.
+`non_negative(values, tolerance, axis)`
+    The values with none below 0, and their sum: NaN if one was below `-tolerance` times that.
 `Gaps(logits, top, axis)`
     The `values` are `top - logits`, and `reciprocals(point)` is `r = 1 / (point + gap)`. With no
     gradient, `reciprocal_sums(point, alpha)` gives `sum(alpha r) - 1` and `sum(alpha r^2)`, and
@@ -31,7 +31,7 @@ Basis = _form.Basis
 Gaps = _form.Gaps
 class_sum = _form.class_sum
 guarded_sum = _form.guarded_sum
-non_negative_sum = _form.non_negative_sum
+non_negative = _form.non_negative
 
 
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:

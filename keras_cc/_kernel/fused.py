@@ -37,8 +37,12 @@ def guarded_sum(
     return class_sum(lambda *slices: guard(term(*slices), *slices), *arrays, axis=axis)
 
 
-def non_negative_sum(values: Tensor, axis: int) -> Tensor:
-    return class_sum(lambda x: ops.where(x < 0, math.nan, x), values, axis=axis)
+def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, Tensor]:
+    total = class_sum(lambda x: x, values, axis=axis)
+    lowest = ops.min(values, axis, keepdims=True)
+    return ops.where(values < 0, 0.0, values), ops.where(
+        lowest < -tolerance * total, math.nan, total
+    )
 
 
 class Gaps:

@@ -1,7 +1,5 @@
 """The forms of `y` and of the weights, on the way into Keras's adapters and out of them."""
 
-import inspect
-import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +11,6 @@ from keras_cc._outputs import single
 
 SOFT, INDICES, LABELS = "soft_targets", "indices", "labels"
 _UNLABELLED = "unlabelled"
-_FIRST_ROWS = 32
 
 
 class Given(NamedTuple):
@@ -74,39 +71,6 @@ def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
     else:
         weights = (_unwrapped(sample_weight, "array of weights"),) * 2
     return Given(y.get(SOFT), y.get(INDICES), y.get(LABELS), *weights)
-
-
-def first_inputs(x: Any) -> tuple[Any, Any]:
-    """The inputs of the first batch, or None; and the data, with that batch still in it."""
-    if isinstance(x, keras.utils.PyDataset):
-        batch = x[0]
-    elif all(hasattr(array, "shape") for array in keras.tree.flatten(x)):
-        return keras.tree.map_structure(_first_rows, x), x
-    else:
-        batch = next(iter(x), None)
-        if inspect.isgenerator(x) and batch is not None:
-            x = (item for item in itertools.chain([batch], x))
-    inputs = keras.utils.unpack_x_y_sample_weight(batch)[0]
-    if not all(hasattr(array, "shape") for array in keras.tree.flatten(inputs)):
-        return None, x
-    return keras.tree.map_structure(_first_rows, inputs), x
-
-
-def _first_rows(array: Any) -> Any:
-    if hasattr(array, "to_numpy"):
-        return array.iloc[:_FIRST_ROWS].to_numpy().reshape(min(len(array), _FIRST_ROWS), -1)
-    if hasattr(array, "toarray"):
-        return array.tocsr()[:_FIRST_ROWS].toarray()
-    if not hasattr(array, "__getitem__"):
-        return array
-    rows = array[:_FIRST_ROWS]
-    return (
-        keras.ops.convert_to_numpy(rows)
-        if hasattr(rows, "detach")
-        else rows.numpy()
-        if hasattr(rows, "numpy")
-        else rows
-    )
 
 
 def _unwrapped(value: Any, what: str) -> Any:

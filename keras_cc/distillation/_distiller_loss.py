@@ -9,7 +9,7 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._marks import SHARES, row_weights
-from keras_cc._outputs import LOGITS, kind_from_graph, kind_from_values
+from keras_cc._outputs import resolve
 from keras_cc.distillation import _teachers
 from keras_cc.losses import CCLoss, SoftmaxCCLoss
 
@@ -55,11 +55,11 @@ class CCDistillation(keras.distillation.DistillationLoss):
         self.temperature, self.teacher_from_logits = temperature, teacher_from_logits
         self.label_smoothing, self.loss = label_smoothing, loss
         self._loss = loss or CCLoss(label_smoothing=label_smoothing, reduction=None)
-        self._found: dict[int, str | None] = {}  # For each of the teacher's outputs.
+        self._readers: dict[int, _teachers.Reader] = {}  # For each of the teacher's outputs.
 
     def validate_model_compatibility(self, teacher: keras.Model, student: keras.Model) -> None:
-        self._found = {0: _teachers.kind_of_teacher(teacher)}
-        if kind_from_graph(student) == SHARES and getattr(self._loss, "from_logits", True):
+        self._readers = {0: _teachers.Reader(teacher, self.teacher_from_logits, _backend.IS_EAGER)}
+        if resolve(student, self._loss).kind == SHARES:
             warnings.warn(
                 "The student ends in a softmax or CCMean, but the loss takes logits. Remove that "
                 "step, and apply it when you predict.",
@@ -83,14 +83,10 @@ class CCDistillation(keras.distillation.DistillationLoss):
         return cls(**{**config, "loss": keras.saving.deserialize_keras_object(config.get("loss"))})
 
     def _term(self, index: int, taught: Tensor, outputs: Tensor) -> Tensor:
-        axis = self._loss.axis
-        found = self._found.get(index) or _teachers.kind_on_record(taught)
-        if found is None and _backend.has_values(ops.convert_to_tensor(taught)):
-            found = kind_from_values(taught, axis)
-            # A constant batch says nothing. Keras passes one when it builds on PyTorch.
-            if found != LOGITS or ops.max(taught) != ops.min(taught):
-                self._found[index] = found
-        reading = _teachers.reading(found, self.teacher_from_logits)
+        reader = self._readers.setdefault(index, _teachers.Reader(None, self.teacher_from_logits))
+        # A constant batch says nothing. Keras passes one when it builds on PyTorch.
+        look = reader.needs_values and _backend.has_values(ops.convert_to_tensor(taught))
+        look = look and bool(ops.max(taught) != ops.min(taught))
         mask = row_weights(outputs) if ops.is_tensor(outputs) else None
-        targets = _teachers.soften(taught, reading, self.temperature, axis, mask)
+        targets = reader.soften(taught, self.temperature, self._loss.axis, mask, look)
         return ops.mean(self._loss(targets, outputs))

@@ -12,7 +12,7 @@ from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_targets, as_tensor, compute_dtype, dtype_of
 from keras_cc._marks import TILTED, row_weights, zero_rows
-from keras_cc._outputs import Meaning, head_of
+from keras_cc._outputs import Meaning, heads_in, shown_by_graph
 from keras_cc.distillation._data import Given
 from keras_cc.distillation._labels import Labels, class_weights, product
 from keras_cc.distillation._metrics import Batch
@@ -26,7 +26,18 @@ _MOST_SMOOTHING = 0.5
 
 def default_loss(student: keras.Model) -> keras.losses.Loss:
     """The loss for the student's head. Smoothing moves the targets above `CCHead`'s floor."""
-    head = head_of(student)
+    shown = shown_by_graph(student)
+    heads = [shown.head] if shown.head or shown.kind else heads_in(student)
+    losses = [_loss_for(head) for head in heads or [None]]
+    if any(loss.get_config() != losses[0].get_config() for loss in losses):
+        raise ValueError(
+            "The student holds different heads, and does not show which makes its outputs. Pass "
+            "`loss` to compile: CCLoss() for CCHead, or TiltedDirichletLoss() for that head."
+        )
+    return losses[0]
+
+
+def _loss_for(head: Any) -> keras.losses.Loss:
     if isinstance(head, TiltedDirichletHead):
         return TiltedDirichletLoss()
     if isinstance(head, CCHead) and head.link == "reciprocal":

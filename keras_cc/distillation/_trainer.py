@@ -1,5 +1,6 @@
 """The distillation trainer."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
@@ -11,11 +12,12 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
+from keras_cc._family import SoftmaxLink
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
-from keras_cc._outputs import Meaning, kind_from_graph, kind_from_values, meaning_of, single
+from keras_cc._outputs import Meaning, meaning_of_loss, remember, resolve, shown_by_graph, single
 from keras_cc.distillation import _data, _metrics, _teachers
-from keras_cc.distillation._frozen import TrainsOnlyTheStudent
 from keras_cc.distillation._function_loss import FunctionLoss
+from keras_cc.distillation._holder import TrainsOnlyTheStudent
 from keras_cc.distillation._objective import Objective, default_loss
 from keras_cc.distillation._only_output import OnlyOutput
 from keras_cc.distillation._stored import ExplainNaN
@@ -44,6 +46,11 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     the soft targets otherwise. `class_weight` likewise goes by the label or by the teacher's
     top class. Calling the trainer gives the student's outputs. The class axis is the loss's.
 
+    Use `CCLoss`, `SoftmaxCCLoss` or cross-entropy. **A student with `TiltedDirichletHead` is a
+    poor classifier**: on MNIST it scores 88%, or 78% with `concentration="inputs"`, against
+    cross-entropy's 95.7%. Nor does it learn how several teachers disagree. They are averaged first,
+    so it has about a twentieth of their spread. For that, fit a `ShareModel` to all their rows.
+
     Args:
         teacher: A model with one `[..., K]` output, a list of them whose soft targets are
             averaged, or None to train on stored targets. A single unit stands for the second
@@ -54,8 +61,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         hard_weight: In [0, 1]. The loss is `1 - hard_weight` times the loss on the
             soft targets plus `hard_weight` times the same loss on the labels, at temperature 1.
         teacher_from_logits: False if the teacher outputs probabilities. By default the trainer
-            follows the teacher's graph, or else looks at its outputs for the first batch, and
-            warns if they are not a classifier's logits.
+            follows the teacher's loss, and then its graph. If neither tells, the first step runs
+            eagerly, to see whether the outputs are shares. It warns if they are not logits.
         ignore_class: An integer label, such as -100 or 255, whose positions are left out of
             both losses and all metrics. As in Keras, means are then over the other positions.
         **kwargs: Arguments of `keras.Model`.
@@ -86,9 +93,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         self.teacher_from_logits = teacher_from_logits
         self.ignore_class = None if ignore_class is None else int(ignore_class)
         self.supports_masking = True
-        self._meaning = Meaning(TILTED if kind_from_graph(student) == TILTED else ETA)
-        self._readings: list[str | None] = [None] * len(self._teachers)
-        self._student_kind = kind_from_graph(student)
+        self._meaning = Meaning(TILTED if shown_by_graph(student).kind == TILTED else ETA)
+        self._panel = _teachers.Panel(self._teachers, teacher_from_logits)
+        self._student_is_seen = False
         self._class_weight: Any = None
         self._has_read_indices = self._output_is_nested = False
         self.built = all(model.built for model in (*self._teachers, student))
@@ -120,8 +127,14 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         given = {"loss_weights": weight, "metrics": metrics, "weighted_metrics": weighted_metrics}
         self._given_to_compile = lambda: given  # Hidden, or Keras would track the metrics twice.
         self._loss_weight, self._metrics_updated = weight, False
-        self._meaning = meaning_of(self.student, loss)
-        self._check_student()
+        self._student_is_seen = False
+        self._read_student()
+        if self._meaning.kind == TILTED and len(self._teachers) > 1:
+            warnings.warn(
+                "The teachers are averaged first, so the student's spread will not be theirs. To "
+                "learn that, fit a ShareModel to all their rows.",
+                stacklevel=2,
+            )
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """As `keras.Model.fit`, with optional labels."""
@@ -154,12 +167,13 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             raise ValueError(f"`top_k` must be a positive integer or None. Received {top_k!r}.")
         if not self._teachers:
             raise ValueError("There is no teacher. Call soft_targets on a trainer that has one.")
-        x = self._look_at_first_batch(x)
         model = _teachers.SoftTargets(
-            self._teachers, self._teach, top_k and int(top_k), self._meaning.axis
+            self._panel, self.temperature, top_k and int(top_k), self._meaning.axis
         )
-        targets = model.predict(x, **predict_arguments)
-        if SHARES in self._readings and np.isnan(targets[_data.SOFT] if top_k else targets).any():
+        with _backend.restoring(model.variables):
+            targets = model.predict(x, **predict_arguments)
+        are_shares = any(reader.meaning.kind == SHARES for reader in self._panel.readers)
+        if are_shares and np.isnan(targets[_data.SOFT] if top_k else targets).any():
             raise ValueError(_teachers.NOT_PROBABILITIES)
         return targets
 
@@ -186,16 +200,16 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             activation = Meaning(SOFTMAX, self._meaning.axis).shares_layer()
         elif not isinstance(activation, keras.Layer):
             activation = keras.layers.Activation(activation, dtype="float32")
-        if isinstance(self.student, keras.Function):
-            return keras.Model(
-                self.student.input, activation(single(self.student.output, "output"))
-            )
-        inputs = getattr(self.student, "inputs", None)
-        if inputs:
-            return keras.Model(inputs[0], activation(self.student.outputs[0]))
-        return keras.Sequential(
-            [OnlyOutput(self.student) if self._output_is_nested else self.student, activation]
-        )
+        student = self.student
+        if isinstance(student, keras.Function):
+            model = keras.Model(student.input, activation(single(student.output, "output")))
+        elif getattr(student, "inputs", None):
+            model = keras.Model(student.inputs[0], activation(student.outputs[0]))
+        else:
+            student = OnlyOutput(student) if self._output_is_nested else student
+            model = keras.Sequential([student, activation])
+        remember(model, Meaning(SHARES, resolution=self._meaning.resolution))
+        return model
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
         for teacher in self._teachers:
@@ -217,6 +231,10 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         penalties = [ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses]
         names = y_pred if isinstance(y_pred, dict) else getattr(self.student, "output_names", ())
         given, outputs = _data.unpack(y, sample_weight, names), single(y_pred, "output")
+        if not self._student_is_seen:
+            self._read_student(outputs)
+        if self._is_looking and self._panel.needs_values:  # A later batch may have no targets.
+            self._teach(x, ops.zeros(()))
         self._has_read_indices = self._has_read_indices or given.indices is not None
         class_weight = dict(self._class_weight) if training and self._class_weight else None
         objective = Objective(
@@ -246,10 +264,13 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             "hard_weight": self.hard_weight,
             "teacher_from_logits": self.teacher_from_logits,
             "ignore_class": self.ignore_class,
-            "teacher_outputs": list(self._readings),
+            "teacher_outputs": [reader.meaning.kind for reader in self._panel.readers],
+            "teacher_smoothing": [reader.meaning.smoothing for reader in self._panel.readers],
             "student_outputs": self._meaning.kind,
             "student_axis": self._meaning.axis,
             "student_smoothing": self._meaning.smoothing,
+            "student_resolution": self._meaning.resolution,
+            "student_link": self._meaning.link and dataclasses.asdict(self._meaning.link),
         }
 
     @classmethod
@@ -257,14 +278,19 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         config = dict(config)
         for name in ("teacher", "student"):
             config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
-        readings = config.pop("teacher_outputs", [None])
+        kinds, link = config.pop("teacher_outputs", []), config.pop("student_link", None)
+        smoothings = config.pop("teacher_smoothing", [0.0] * len(kinds))
         meaning = Meaning(
             config.pop("student_outputs"),
             config.pop("student_axis", -1),
             config.pop("student_smoothing", 0.0),
+            config.pop("student_resolution", None),
+            link and SoftmaxLink(**link),
         )
         trainer = cls(**config)
-        trainer._readings, trainer._meaning = readings, meaning
+        for reader, kind, smoothing in zip(trainer._panel.readers, kinds, smoothings, strict=False):
+            reader.meaning = Meaning(kind, smoothing=smoothing)
+        trainer._adopt(meaning)
         return trainer
 
     def get_build_config(self) -> dict[str, Any]:
@@ -291,48 +317,36 @@ class DistillationTrainer(TrainsOnlyTheStudent):
                 "There is no teacher, and the data has no soft targets. Pass y={'soft_targets': "
                 "...}, or what soft_targets(x, top_k=...) returns, for validation data too."
             )
-        targets = []
-        for index, teacher in enumerate(self._teachers):
-            outputs = single(teacher(x, training=False), "output from the teacher")
-            reading = self._readings[index] or _teachers.reading(
-                _teachers.kind_of_teacher(teacher) or _teachers.kind_on_record(outputs),
-                self.teacher_from_logits,
-            )
-            targets.append(
-                _teachers.soften(outputs, reading, self.temperature, self._meaning.axis, weights)
-            )
-        return targets[0] if len(targets) == 1 else sum(targets) / len(targets)
+        outputs = [teacher(x, training=False) for teacher in self._teachers]
+        return self._panel.soften(
+            outputs, self.temperature, self._meaning.axis, weights, self._is_looking
+        )
 
-    def _look_at_first_batch(self, x: Any) -> Any:
-        """Settles what each model emits, from its values if need be. Returns the data, whole."""
-        inputs = None
+    def _needs_values(self) -> bool:
+        return self._panel.needs_values or not self._student_is_seen
 
-        def kind_of(model: keras.Model) -> str | None:
-            nonlocal inputs, x
-            if inputs is None:
-                inputs, x = _data.first_inputs(x)
-            if inputs is None:
-                return None
-            outputs = single(model(inputs, training=False), "output")
-            return kind_from_values(outputs, self._meaning.axis)
+    def _adopt(self, meaning: Meaning) -> None:
+        self._meaning = meaning
+        for model in self, self.student:
+            remember(model, meaning)
 
-        for index, teacher in enumerate(self._teachers):
-            if self._readings[index] is None:
-                found = _teachers.kind_of_teacher(teacher)
-                if found is None and self.teacher_from_logits is not False:
-                    found = kind_of(teacher)
-                self._readings[index] = _teachers.reading(found, self.teacher_from_logits)
-        if self._student_kind is None and self.student.built and self.compiled:
-            self._student_kind = kind_of(self.student)
-            self._check_student()
-        return x
-
-    def _check_student(self) -> None:
-        if self._student_kind == TILTED and self._meaning.kind != TILTED:
+    def _read_student(self, outputs: Tensor | None = None) -> None:
+        """Takes the loss's word for the outputs, and objects if the student shows otherwise."""
+        said = meaning_of_loss(self.loss)
+        axis = said.axis if self._is_looking else None
+        found = resolve(self.student, self.loss, outputs)
+        shown = shown_by_graph(self.student)
+        if shown.kind is None and outputs is not None:
+            # Under JAX's derivative, the values are in the innermost tensor.
+            inner = [*_backend.aliases(outputs)][-1] if self._is_looking else outputs
+            shown = resolve(None, None, inner, axis)
+        self._student_is_seen = shown.kind is not None or self._is_looking
+        self._adopt(found if found.kind in (ETA, TILTED) and said.kind is None else said)
+        if shown.kind == TILTED and self._meaning.kind != TILTED:
             raise ValueError(
                 "The student ends in TiltedDirichletHead. Compile with TiltedDirichletLoss."
             )
-        if self._student_kind == SHARES and self._meaning.kind in (ETA, SOFTMAX):
+        if shown.kind == SHARES and said.kind in (ETA, SOFTMAX):
             warnings.warn(
                 "The student ends in a softmax or CCMean, or its outputs are shares in another "
                 "way, but the loss takes logits. Remove that step; export_student adds it.",
@@ -343,7 +357,6 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         signature = inspect.signature(method)
         given = signature.bind(*args, **kwargs)
         values, names = given.arguments, ("x", "y", "sample_weight")
-        values["x"] = self._look_at_first_batch(values.get("x"))
         values.update(zip(names, _data.keep_weights(*map(values.get, names)), strict=True))
         if isinstance(values.get("validation_data"), tuple | list):
             values["validation_data"] = _data.keep_weights(*values["validation_data"])
@@ -353,7 +366,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             values.get("callbacks") or [], list | tuple
         ):
             values["callbacks"] = [ExplainNaN(self), *(values.get("callbacks") or [])]
-        return method(*given.args, **given.kwargs)
+        with _backend.restoring(self.variables):
+            return method(*given.args, **given.kwargs)
 
     def _use_class_weight(self, class_weight: Any) -> None:
         """Keras's adapters need plain labels for class weights, so the step applies them."""

@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
-from keras_cc import ops
+from keras_cc import _family, ops
 from keras_cc._backend import Tensor
 from keras_cc._checks import (
     CONCENTRATIONS,
@@ -129,7 +129,9 @@ class TiltedDirichlet(SimplexDistribution):
         if "concentration" in options:
             logits = ops.logits_from_mean(tf.reduce_sum(shares, 0), options["concentration"])
         else:
-            logits, alpha = fit_tilted(shares, options["resolution"] or RESOLUTION)
+            resolution = options["resolution"] or RESOLUTION
+            shares = _family.without_residues(shares, resolution, dtype_of(value))
+            logits, alpha = fit_tilted(shares, resolution)
             options["concentration"] = tf.cast(alpha, value.dtype)
         return cls(tf.cast(logits, value.dtype), validate_args=validate_args, **options)
 
@@ -189,7 +191,9 @@ class TiltedDirichlet(SimplexDistribution):
         return self._logits.shape[-1:].with_rank(1)
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        x = tf.cast(self._events(x), tf.float64)
+        x = self._events(x)
+        x = _family.without_residues(x, self._resolution) if self._resolution else x
+        x = tf.cast(x, tf.float64)
         if self.dtype == tf.float32:
             # The density would multiply the rounding of the sum by the total concentration.
             total = tf.stop_gradient(tf.reduce_sum(x, -1, keepdims=True))

@@ -8,7 +8,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_tensor, full_precision
+from keras_cc._checks import ONE_COLUMN, as_tensor, full_precision
 
 
 class LinkedDense(keras.layers.Dense):
@@ -100,6 +100,5 @@ def softmax_logits(values: Tensor, present: Tensor | None) -> Tensor:
 def check_num_classes(num_classes: Any) -> None:
     if not isinstance(num_classes, int | np.integer) or num_classes < 2:
         raise ValueError(
-            f"`num_classes` must be an integer K >= 2. Received {num_classes!r}. For a "
-            "single proportion p, use two classes and the targets [p, 1 - p]."
+            f"`num_classes` must be an integer K >= 2. Received {num_classes!r}. {ONE_COLUMN}"
         )

@@ -34,7 +34,8 @@ class CCHead(LinkedDense):
 
     It trains at the learning rates that suit cross-entropy, with Adam or RMSprop, and
     has a finite optimum when a class is always zero. In return **no predicted share
-    falls below about `floor`**. Lower it if smaller shares matter.
+    falls below about `floor`**. Lower it if smaller shares matter. With this link the
+    kernel starts at zero.
 
     The layer computes in float32 under mixed precision. Quantization and LoRA work as for
     `Dense`, and an activity regularizer skips absent classes.
@@ -83,9 +84,10 @@ class CCHead(LinkedDense):
             z = _inverse_link(shares, link, floor)
             bias = (z[:-1] - z[-1] if pin_last else z - z.mean()) / gain
             kwargs["bias_initializer"] = keras.initializers.Constant(bias.tolist())
-        # At most twice Glorot's spread in z: a wider start saturates the link.
+        # Through a random kernel, the reciprocal link's first gradients kill hidden ReLU units.
+        # The linear link starts with at most twice Glorot's spread in z.
         spread = keras.initializers.VarianceScaling(min(2 / gain, 1) ** 2, "fan_avg", "uniform")
-        kwargs.setdefault("kernel_initializer", spread)
+        kwargs.setdefault("kernel_initializer", "zeros" if link == "reciprocal" else spread)
         super().__init__(int(num_classes) - bool(pin_last), **kwargs)
         self.num_classes, self.pin_last, self.link = int(num_classes), bool(pin_last), link
         self.floor, self.gain = float(floor), float(gain)

@@ -64,26 +64,25 @@ class SharesLoss(keras.losses.Loss):
     def _check_outputs(self, y_pred: Tensor) -> None:
         kind = kind_of_tensor(y_pred)
         if kind is None and not self._has_looked and _backend.has_values(y_pred):
+            # Only rows that differ say anything. Keras passes equal ones when it builds on PyTorch.
             known = -len(y_pred.shape) <= self.axis < len(y_pred.shape) and 0 not in y_pred.shape
-            if known and looks_like_shares(y_pred, self.axis):
+            tops = known and ops.max(ops.stop_gradient(y_pred), self.axis)
+            self._has_looked = known and bool(ops.max(tops) != ops.min(tops))
+            if self._has_looked and looks_like_shares(y_pred, self.axis):
                 kind = LAMBDA
-            # A constant batch says nothing. Keras passes one when it builds on PyTorch.
-            self._has_looked = known and bool(kind or ops.max(y_pred) != ops.min(y_pred))
-        check_kind(kind, self._misreadings(), self.outputs_per_class == 2)
+        check_kind(kind, self._misreadings())
 
     def _classes_last(self, *arrays: Tensor) -> list[Tensor]:
         return [x if self.axis == -1 else ops.moveaxis(x, self.axis, -1) for x in arrays]
 
 
-def check_kind(kind: str | None, misreadings: Mapping[str, str], tilted: bool = False) -> None:
-    if kind == TILTED and not tilted:
+def check_kind(kind: str | None, misreadings: Mapping[str, str]) -> None:
+    if kind == TILTED:
         raise ValueError(
             "The model ends in TiltedDirichletHead, whose outputs are logits and concentrations. "
             "Compile it with TiltedDirichletLoss."
         )
     if message := misreadings.get(str(kind)):
-        if tilted:
-            raise ValueError(message)
         warnings.warn(message, stacklevel=4)
 
 

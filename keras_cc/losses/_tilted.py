@@ -1,15 +1,15 @@
 """The negative log likelihood of the tilted Dirichlet."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import keras
 
-from keras_cc import _family
+from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import RESOLUTION, check_resolution
-from keras_cc._marks import ETA, LAMBDA, SHARES
+from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor
 from keras_cc.losses._base import SharesLoss, check_smoothing
+from keras_cc.losses._compiled_metrics import warn_of_keras_metrics
 
 _WRONG_HEAD = (
     "TiltedDirichletLoss needs a model that ends in TiltedDirichletHead, with no layer after it. "
@@ -31,6 +31,7 @@ class TiltedDirichletLoss(SharesLoss):
     A zero on a present class means "below `resolution`". It is scored by the probability of
     that, divided by the resolution, so the likelihood is bounded even for a class that is
     always zero. A row with such a zero has first derivatives only; its second ones are NaN.
+    What rounding leaves of a zero, as in `1 - a - b`, is a zero too.
 
     Args:
         resolution: The smallest share that your data can tell from zero, such as 0.0005 for
@@ -66,5 +67,8 @@ class TiltedDirichletLoss(SharesLoss):
         own = {"resolution": self.resolution, "label_smoothing": self.label_smoothing}
         return {**super().get_config(), **own}
 
-    def _misreadings(self) -> Mapping[str, str]:
-        return dict.fromkeys((ETA, LAMBDA, SHARES), _WRONG_HEAD)
+    def _check_outputs(self, y_pred: Tensor) -> None:
+        if kind_of_tensor(y_pred) in (ETA, LAMBDA, SHARES):
+            raise ValueError(_WRONG_HEAD)
+        if not _backend.is_compiling():
+            warn_of_keras_metrics()

@@ -20,6 +20,10 @@ def teacher():
 
 
 def student(classes=3, **head):
+    """Its head starts at random, so that its rows differ."""
+    head.setdefault(
+        "kernel_initializer", keras.initializers.VarianceScaling(0.16, "fan_avg", "uniform")
+    )
     return keras.Sequential([keras.Input((4,)), layers.Dense(6, "tanh"), CCHead(classes, **head)])
 
 

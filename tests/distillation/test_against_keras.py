@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from keras_cc import DistillationTrainer
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
-from tests.helpers import BACKEND, ROOT, python
+from tests.helpers import BACKEND, CC_ERROR, ROOT, python
 
 WEIGHTS = np.abs(X[:, 0]) * (np.arange(len(X)) % 4 > 0)
 OWN = ("distillation_loss", "agreement")
@@ -81,7 +81,7 @@ def test_the_same_logs_and_weights(compile, fit):
         results.append({name: v for name, v in logs.items() if not name.endswith(OWN)})
     assert results[1].keys() == results[0].keys()
     for name, values in results[0].items():
-        assert_allclose(results[1][name], values, rtol=1e-4, err_msg=name)
+        assert_allclose(results[1][name], values, rtol=1e-4, atol=CC_ERROR, err_msg=name)
     for found, expected in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
         assert_allclose(found, expected, atol=1e-5)
 
@@ -132,7 +132,7 @@ def test_single_batches():
         model.compile("sgd", cross_entropy())
         model.train_on_batch(X, y, class_weight={1: 4.0})
         logs.append(model.test_on_batch(X, y, WEIGHTS, return_dict=True)["loss"])
-    assert_allclose(*logs, rtol=1e-5)
+    assert_allclose(*logs, rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.core

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from keras_cc import CCDistillation, CCLoss, cc_loss
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
-from tests.helpers import array
+from tests.helpers import CC_ERROR, array
 
 
 def distiller_for(loss):
@@ -23,7 +23,7 @@ def test_it_trains_keras_distiller_on_the_likelihood():
     distiller = distiller_for(keras.saving.deserialize_keras_object(loss))
     expected = array(CCLoss()(models.soft(distiller.teacher, 2.0), distiller.student(X)))
     history = distiller.fit(X, LABELS, batch_size=len(X), epochs=5, verbose=0).history
-    assert_allclose(history["distillation_loss"][0], expected, rtol=1e-5)
+    assert_allclose(history["distillation_loss"][0], expected, rtol=1e-5, atol=CC_ERROR)
     assert history["distillation_loss"][-1] < expected
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from keras_cc import CCLoss, DistillationTrainer
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import ROOT, python
+from tests.helpers import CC_ERROR, ROOT, python
 
 KILLED = """
 import os, signal, sys, keras
@@ -66,4 +66,4 @@ def test_callbacks_with_a_negative_loss(tmp_path):
     assert len(losses) < 200
     assert min(losses) < 0
     best = keras.saving.load_model(tmp_path / "best.keras")
-    assert_allclose(best.evaluate(X, y, verbose=0), min(losses), rtol=1e-5)
+    assert_allclose(best.evaluate(X, y, verbose=0), min(losses), rtol=1e-5, atol=CC_ERROR)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc import DistillationTrainer, SoftmaxCCLoss
 from tests.distillation.models import X
 from tests.distillation.test_against_keras import logs_of
-from tests.helpers import BACKEND, array
+from tests.helpers import BACKEND, CC_ERROR, array
 
 
 def classifier():
@@ -51,7 +51,7 @@ def test_the_top_values_stand_for_rows_with_an_even_rest(targets, tmp_path):
         forms.append((tf.data.Dataset.from_tensor_slices((X, stored)).batch(11),))
     expected = array(SoftmaxCCLoss()(rows, trainer.student(X)))
     for data in forms:
-        assert_allclose(logs_of(trainer, *data)["loss"], expected, rtol=1e-5)
+        assert_allclose(logs_of(trainer, *data)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
     trainer.fit(X, stored, 11, 3, verbose=0)
     trainer.save(tmp_path / "trainer.keras")
     assert (

@@ -14,6 +14,7 @@ from tests import oracle
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
 from tests.distillation.test_against_keras import logs_of
+from tests.helpers import CC_ERROR
 
 
 def network(*steps):
@@ -53,7 +54,7 @@ def test_the_first_batch_of_a_generator_is_not_lost():
     trainer.compile()
     with pytest.warns(UserWarning, match="teacher_from_logits=False"):
         found = logs_of(trainer, ((X[start : start + 11],) for start in (0, 11, 22)))
-    assert found == pytest.approx(logs_of(trainer, X), rel=1e-5)
+    assert found == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
 
 
 def test_a_stated_meaning_is_followed():
@@ -166,12 +167,14 @@ def test_ignored_positions_might_as_well_not_be_there():
         metrics=["accuracy", iou, metrics.MeanAbsoluteError()], weighted_metrics=["acc"]
     )
     expected = logs_of(trainer, x[:, :4], labels[:, :4])
-    assert logs_of(trainer, x, labels) == pytest.approx(expected, rel=1e-5)
+    assert logs_of(trainer, x, labels) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
     soft = np.where(labels[..., None] < 0, np.nan, softmax(teacher.predict(x, verbose=0), -1))
     logs = trainer.fit(
         x, {"soft_targets": soft, "labels": labels}, shuffle=False, verbose=0
     ).history
-    assert {name: v[0] for name, v in logs.items()} == pytest.approx(expected, rel=1e-5)
+    assert {name: v[0] for name, v in logs.items()} == pytest.approx(
+        expected, rel=1e-5, abs=CC_ERROR
+    )
     assert all(np.isfinite(weights).all() for weights in student.get_weights())
 
 

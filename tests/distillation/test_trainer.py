@@ -7,7 +7,7 @@ from scipy.special import softmax
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer, cc_loss, metrics
 from tests.distillation import models
 from tests.distillation.models import LABELS, X
-from tests.helpers import BACKEND, array
+from tests.helpers import BACKEND, CC_ERROR, array
 
 # For a head of three classes, whose floor is 0.01.
 DEFAULT, UNDO = CCLoss(label_smoothing=0.03), CCMean(label_smoothing=0.03)
@@ -48,7 +48,7 @@ def test_a_step_equals_a_step_on_the_soft_targets():
     plain.compile("adam", DEFAULT)
     options = {"sample_weight": np.abs(X[:, 0]), "shuffle": False, "verbose": 0}
     expected = plain.fit(X, models.soft(trainer.teacher, 3.0), **options).history["loss"]
-    assert_allclose(trainer.fit(X, **options).history["loss"], expected, rtol=1e-5)
+    assert_allclose(trainer.fit(X, **options).history["loss"], expected, rtol=1e-5, atol=CC_ERROR)
     for found, weights in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
         assert_allclose(found, weights, atol=1e-5)
 
@@ -63,7 +63,7 @@ def test_hard_labels_and_logs(labels):
         "agreement": np.mean(soft.argmax(1) == logits.argmax(1)),
         "accuracy": np.mean(logits.argmax(1) == LABELS),
     }
-    assert logs_of(trainer, X, labels) == pytest.approx(expected, rel=1e-5)
+    assert logs_of(trainer, X, labels) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
 
 
 @pytest.mark.core
@@ -89,7 +89,7 @@ def test_datasets():
         datasets.append(tf.data.Dataset.from_tensor_slices(X).batch(8))
     for data in datasets:
         trainer.fit(data, verbose=0)
-        assert logs_of(trainer, data) == pytest.approx(logs_of(trainer, X), rel=1e-5)
+        assert logs_of(trainer, data) == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
 
 
 def test_soft_targets_replace_the_teacher():
@@ -98,7 +98,7 @@ def test_soft_targets_replace_the_teacher():
     assert_allclose(soft, models.soft(trainer.teacher, 2.0), rtol=1e-5)
     trainer.teacher.set_weights([np.nan * weights for weights in trainer.teacher.get_weights()])
     y = {"soft_targets": soft, "labels": LABELS}
-    assert logs_of(trainer, X, y) == pytest.approx(expected, rel=1e-5)
+    assert logs_of(trainer, X, y) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
     assert np.isfinite(trainer.fit(X, y, verbose=0).history["loss"]).all()
 
 
@@ -106,7 +106,7 @@ def test_a_teacher_that_outputs_probabilities():
     trainer = trainer_for(temperature=2.0)
     teacher = keras.Sequential([keras.Input((4,)), trainer.teacher, keras.layers.Softmax()])
     other = trainer_for(teacher, trainer.student, temperature=2.0, teacher_from_logits=False)
-    assert logs_of(other, X) == pytest.approx(logs_of(trainer, X), rel=1e-5)
+    assert logs_of(other, X) == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
     with pytest.raises(ValueError, match="teacher_from_logits=True"):
         trainer_for(teacher_from_logits=False).soft_targets(X, verbose=0)
 
@@ -116,12 +116,12 @@ def test_other_losses_and_their_exports():
     logits = student.predict(X, verbose=0)
     trainer = trainer_for(None, student, keras.losses.CategoricalCrossentropy(from_logits=True))
     expected = -(models.soft(trainer.teacher) * np.log(softmax(logits, -1))).sum(1).mean()
-    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5)
+    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
     assert_allclose(trainer.export_student().predict(X, verbose=0), softmax(logits, -1), rtol=1e-5)
 
     trainer.compile("adam", loss=lambda y, x: keras.ops.sum((y - x) ** 2, -1))
     expected = ((models.soft(trainer.teacher) - logits) ** 2).sum(1).mean()
-    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5)
+    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
     with pytest.raises(ValueError, match="activation="):
         trainer.export_student()
     assert_allclose(trainer.export_student("linear").predict(X, verbose=0), logits)
@@ -144,7 +144,7 @@ def test_sample_weights_reach_every_form_of_data():
         logs = trainer.fit(X, y, sample_weight=weights, validation_data=(X, y, weights), verbose=0)
         found = [*logs.history["loss"], *logs.history["val_loss"]]
         found.append(logs_of(trainer, X, y, sample_weight=weights)["loss"])
-        assert_allclose(found, expected, rtol=1e-5)
+        assert_allclose(found, expected, rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.parametrize("pack", [lambda a, b: [a, b], lambda a, b: {"b": b, "a": a}])
@@ -188,7 +188,9 @@ def test_masked_sequences():
 
     trainer = trainer_for(model(keras.layers.Dense(3)), model(CCHead(3)))
     padded = np.concatenate([X, 0 * X])[None]
-    assert logs_of(trainer, padded) == pytest.approx(logs_of(trainer, X[None]), rel=1e-5)
+    assert logs_of(trainer, padded) == pytest.approx(
+        logs_of(trainer, X[None]), rel=1e-5, abs=CC_ERROR
+    )
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])

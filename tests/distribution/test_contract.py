@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import ContinuousCategorical, TiltedDirichlet
 from tests import oracle
+from tests.helpers import CC_ERROR
 
 tfd = tfp.distributions
 LOGITS = np.random.default_rng(0).normal(size=(2, 4, 3)).astype("float32") * 3
@@ -23,7 +24,9 @@ def test_a_concentration_broadcasts_in_slices_and_copies(alpha):
     dist, point = TiltedDirichlet(LOGITS, alpha, resolution=0.01), X
     assert (dist.batch_shape, dist.event_shape) == ([2, 4], [3])
     assert_array_equal(dist.batch_shape_tensor(), [2, 4])
-    assert_allclose(dist[1, ::2].log_prob(point), dist.log_prob(point)[1, ::2], rtol=1e-6)
+    assert_allclose(
+        dist[1, ::2].log_prob(point), dist.log_prob(point)[1, ::2], rtol=1e-6, atol=CC_ERROR
+    )
     assert_allclose(
         tf.function(lambda d: d.copy().log_prob(point))(dist), dist.log_prob(point), 1e-6
     )
@@ -47,7 +50,7 @@ def test_shapes_slices_and_copies():
     assert dist.log_prob(np.tile(X, (7, 1, 1, 1))).shape == (7, 2, 4)
     part = dist[1, tf.newaxis, ::2]
     assert (part.batch_shape, part.sampler) == ([1, 2], "ordered")
-    assert_allclose(part.log_prob(X), dist.log_prob(X)[1, None, ::2], rtol=1e-6)
+    assert_allclose(part.log_prob(X), dist.log_prob(X)[1, None, ::2], rtol=1e-6, atol=CC_ERROR)
     copy = dist.copy(logits=None, probs=dist.probs_parameter())
     assert_allclose(copy.mean(), dist.mean(), rtol=1e-5)
     assert tfd.BatchBroadcast(dist, [6, 2, 4]).sample(seed=SEED).shape == (6, 2, 4, 3)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import ops
 from tests import tilted_oracle as oracle
-from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
+from tests.helpers import DTYPES, TILTED_ERROR, WIDEST, array, assert_same_covariance, grad, tensor
 
 pytestmark = pytest.mark.numerics
 
@@ -124,7 +124,9 @@ def test_broadcasting_and_functional_models(tmp_path):
     keras.Model([logits, alpha], outputs).save(tmp_path / "model.keras")
     found = keras.saving.load_model(tmp_path / "model.keras").predict([LOGITS, ALPHA], verbose=0)
     assert_allclose(found[0], each(oracle.mean), rtol=1e-4)
-    assert_allclose(found[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4)
+    assert_allclose(
+        found[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4, atol=TILTED_ERROR
+    )
 
 
 def test_log_z_is_small_when_one_large_concentration_holds_everything():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from keras_cc import cc_loss, ops
 from tests import oracle
-from tests.helpers import array, grad, tensor
+from tests.helpers import CC_ERROR, array, grad, tensor
 
 pytestmark = pytest.mark.numerics
 
@@ -42,7 +42,7 @@ def test_the_loss_and_its_gradient(size):
     counts = np.where(mean > 0, 1 + np.arange(size) % 7, 0)
     shares = counts / counts.sum(1, keepdims=True)
     expected = log_z - (shares * np.where(mean > 0, logits, 0)).sum(1)
-    assert_allclose(array(cc_loss(counts, tensor(logits))), expected, rtol=1e-5)
+    assert_allclose(array(cc_loss(counts, tensor(logits))), expected, rtol=1e-5, atol=CC_ERROR)
     found = array(grad(lambda x: cc_loss(counts, x))(tensor(logits)))
     assert (np.abs(found - (mean - shares)) <= 1e-5 * np.maximum(mean, shares)).all()
 

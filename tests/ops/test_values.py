@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import ops
 from tests import oracle
-from tests.helpers import DTYPES, WIDEST, array, assert_same_covariance, shared, tensor
+from tests.helpers import CC_ERROR, DTYPES, WIDEST, array, assert_same_covariance, shared, tensor
 
 pytestmark = pytest.mark.numerics
 
@@ -89,7 +89,7 @@ def test_absent_classes_leave_the_distribution_on_a_face(size):
 
 def test_a_single_present_class_is_a_point_mass():
     logits = tensor([-np.inf, 3.0, -np.inf])
-    assert_allclose(array(ops.log_normalizer(logits)), 3.0, rtol=1e-6)
+    assert_allclose(array(ops.log_normalizer(logits)), 3.0, rtol=1e-6, atol=CC_ERROR)
     assert_array_equal(array(ops.mean(logits)), [0, 1, 0])
     assert_array_equal(array(ops.variance(logits)), 0)
 
@@ -108,5 +108,5 @@ def test_a_bad_logit_spoils_its_own_row_only(function, bad, size):
 
 def test_huge_gaps():
     logits = tensor([0.0, -1e20, -1e30], WIDEST)
-    assert_allclose(array(ops.log_normalizer(logits)), -50 * math.log(10), rtol=1e-6)
+    assert_allclose(array(ops.log_normalizer(logits)), -50 * math.log(10), rtol=1e-6, atol=CC_ERROR)
     assert_allclose(array(ops.mean(logits)), [1, 1e-20, 1e-30], rtol=1e-5)

@@ -12,6 +12,7 @@ from scipy import optimize, sparse, stats
 from support import calibration, digits
 from support.baselines import ABSENT, dirichlet_loss
 
+from tests.helpers import CC_ERROR
 from tests.scripts.test_uk_results import save
 
 
@@ -115,7 +116,7 @@ def test_the_dirichlet_baselines_are_right():
     expected = -tfp.distributions.Dirichlet(np.exp([1, -0.5])).log_prob(
         np.array([0.201, 0.801]) / 1.002
     )
-    assert_allclose(dirichlet_loss(shares, logs), [expected], rtol=1e-5)
+    assert_allclose(dirichlet_loss(shares, logs), [expected], rtol=1e-5, atol=CC_ERROR)
 
     data = np.random.default_rng(0).dirichlet([0.4, 1, 3], 4)
     fit = optimize.minimize(lambda z: -stats.dirichlet.logpdf(data.T, np.exp(z)).sum(), np.zeros(3))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from keras_cc import CCHead, CCLoss, cc_loss, ops
 from tests import oracle
-from tests.helpers import assert_same_covariance, grad
+from tests.helpers import CC_ERROR, assert_same_covariance, grad
 from tests.test_losses import EXPECTED, LOGITS, SHARES
 
 pytestmark = pytest.mark.numerics
@@ -28,7 +28,9 @@ def test_ops_and_the_loss(mode):
     log_z, variance, gradient, inverse, padded = tf.function(everything, **MODES[mode])(
         LOGITS[None]
     )
-    assert_allclose(log_z[0], [oracle.log_normalizer(row) for row in LOGITS], rtol=1e-5)
+    assert_allclose(
+        log_z[0], [oracle.log_normalizer(row) for row in LOGITS], rtol=1e-5, atol=CC_ERROR
+    )
     assert_allclose(variance[0], [np.diag(oracle.covariance(row)) for row in LOGITS], rtol=3e-5)
     assert_allclose(gradient[0], [oracle.mean(row) for row in LOGITS] - SHARES, atol=1e-6)
     assert_allclose(inverse[0], LOGITS - LOGITS.max(1, keepdims=True), rtol=1e-4, atol=1e-4)
@@ -55,7 +57,7 @@ def test_jacobians_and_forward_mode():
 
 def test_bad_targets_raise_in_a_graph():
     loss = tf.function(CCLoss(), input_signature=[tf.TensorSpec([None, None])] * 2)
-    assert_allclose(loss(SHARES, LOGITS), EXPECTED.mean(), rtol=1e-5)
+    assert_allclose(loss(SHARES, LOGITS), EXPECTED.mean(), rtol=1e-5, atol=CC_ERROR)
     for targets, message in (-SHARES, "negative"), (SHARES[:, :1], "one-hot"):
         with pytest.raises(tf.errors.InvalidArgumentError, match=message):
             loss(targets, LOGITS)

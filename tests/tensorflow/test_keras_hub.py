@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from keras_cc import DistillationTrainer, SoftmaxCCLoss
+from tests.helpers import CC_ERROR
 
 # KerasHub 0.32 imports private names from where Keras kept them before 3.16.
 for name in set(dir(common)) - set(dir(backend)):
@@ -32,7 +33,7 @@ def test_causal_language_models_as_teacher_and_student():
     trainer.compile("adam", SoftmaxCCLoss())
     expected = SoftmaxCCLoss()(softmax(10 * teacher(x).numpy(), -1)[kept], student(x).numpy()[kept])
     losses = trainer.fit(x, labels, epochs=5, verbose=0).history["loss"]
-    assert_allclose(losses[0], expected, rtol=1e-5)
+    assert_allclose(losses[0], expected, rtol=1e-5, atol=CC_ERROR)
     assert losses[-1] < losses[0]
 
     stored = trainer.soft_targets(x, top_k=53, verbose=0)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import CCHead, CCSample, predict_distribution
 from tests import oracle
+from tests.helpers import CC_ERROR
 from tests.test_losses import LOGITS
 
 PRIOR = [1.0, 0.0, -1.0]
@@ -36,9 +37,11 @@ def test_the_penalty_skips_masked_rows_and_absent_classes():
     layer = CCSample(0.5, PRIOR)
     layer(keras.layers.Masking()(LOGITS[None]))
     expected = np.mean([oracle.kl_divergence(row, PRIOR) for row in LOGITS[1:]])
-    assert_allclose(layer.losses, [0.5 * expected], rtol=1e-5)
+    assert_allclose(layer.losses, [0.5 * expected], rtol=1e-5, atol=CC_ERROR)
     layer(np.float32([[3, -np.inf, 0]]))
-    assert_allclose(layer.losses, [0.5 * oracle.kl_divergence([3, 0], [1, -1])], rtol=1e-5)
+    assert_allclose(
+        layer.losses, [0.5 * oracle.kl_divergence([3, 0], [1, -1])], rtol=1e-5, atol=CC_ERROR
+    )
 
 
 def test_training_through_the_sample_finds_the_posterior():

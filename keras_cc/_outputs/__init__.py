@@ -1,0 +1,18 @@
+"""What a model's outputs mean: `graph` reads a model, `resolver` decides, `prediction` acts."""
+
+from keras_cc._outputs.graph import heads_in
+from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
+from keras_cc._outputs.prediction import predict_distribution
+from keras_cc._outputs.resolver import remember, resolve, shown_by_graph
+
+__all__ = [
+    "LOGITS",
+    "Meaning",
+    "heads_in",
+    "meaning_of_loss",
+    "predict_distribution",
+    "remember",
+    "resolve",
+    "shown_by_graph",
+    "single",
+]

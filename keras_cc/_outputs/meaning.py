@@ -1,0 +1,71 @@
+"""A meaning of outputs, and the one that each loss gives them."""
+
+import dataclasses
+from typing import Any
+
+import keras
+from keras import layers
+
+from keras_cc._family import SoftmaxLink
+from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED
+from keras_cc.layers import CCMean, TiltedDirichletMean, Unsmoothed
+from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
+
+LOGITS = "logits"  # Of some kind, which only a loss can tell.
+_CROSS_ENTROPY = keras.losses.CategoricalCrossentropy, keras.losses.SparseCategoricalCrossentropy
+_ON_SHARES = ("categorical_crossentropy", "kl_divergence")
+
+
+@dataclasses.dataclass(frozen=True)
+class Meaning:
+    """A kind of outputs from `_marks`, or None if unknown, and what their loss adds to that."""
+
+    kind: str | None = None
+    axis: int = -1
+    smoothing: float = 0.0
+    resolution: float | None = None
+    link: SoftmaxLink | None = None
+    head: Any = dataclasses.field(default=None, compare=False)
+
+    def shares_layer(self) -> keras.Layer:
+        """The layer from the outputs to the predicted shares, fit for export."""
+        if self.kind in (ETA, LAMBDA):
+            return CCMean(self.kind == ETA, self.smoothing, portable=True, axis=self.axis)
+        if self.kind == TILTED:
+            return TiltedDirichletMean(self.smoothing, self.axis)
+        if self.smoothing:
+            return Unsmoothed(self.smoothing, self.kind == SOFTMAX, self.axis)
+        if self.kind == SOFTMAX and self.axis != -1:
+            return layers.Softmax(self.axis, dtype="float32")
+        # A Softmax layer would take a mask of positions for a mask of classes.
+        return layers.Activation(self.kind, dtype="float32")
+
+
+def meaning_of_loss(loss: Any) -> Meaning:
+    """What outputs mean once this loss has trained them."""
+    function = getattr(loss, "function", loss)
+    if isinstance(loss, CCLoss):
+        return Meaning(ETA if loss.from_logits else LAMBDA, loss.axis, loss.label_smoothing)
+    if isinstance(loss, SoftmaxCCLoss):
+        return Meaning(SOFTMAX, loss.axis, link=SoftmaxLink(loss.smoothing, loss.temperature))
+    if isinstance(loss, TiltedDirichletLoss):
+        return Meaning(TILTED, loss.axis, loss.label_smoothing, loss.resolution)
+    if isinstance(loss, _CROSS_ENTROPY):
+        config = loss.get_config()
+        kind = SOFTMAX if config["from_logits"] else SHARES
+        return Meaning(kind, config.get("axis", -1), config.get("label_smoothing", 0.0))
+    name = getattr(function, "__name__", function)
+    if isinstance(loss, keras.losses.KLDivergence) or name in _ON_SHARES:
+        return Meaning(SHARES)
+    return Meaning(ETA if function is cc_loss else None, getattr(loss, "axis", -1))
+
+
+def single(structure: Any, what: str) -> Any:
+    """The one item in a list, a dict or no container."""
+    items = keras.tree.flatten(structure)
+    if len(items) != 1:
+        raise ValueError(
+            f"Expected one {what}. Received {len(items)}. For a model with several outputs, "
+            "wrap it in a keras.Model that returns the one with the classes."
+        )
+    return items[0]

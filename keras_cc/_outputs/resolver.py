@@ -1,0 +1,97 @@
+"""The one place that decides what a model's outputs mean."""
+
+import dataclasses
+import weakref
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_cc._backend import Tensor
+from keras_cc._checks import as_tensor
+from keras_cc._marks import (
+    ETA,
+    LAMBDA,
+    SHARES,
+    SOFTMAX,
+    TILTED,
+    kind_of_tensor,
+    looks_like_shares,
+)
+from keras_cc._outputs.graph import parts_of, read_graph
+from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss
+
+# For a model that another one trains: its meaning, and the optimizer that it had itself.
+_TRAINED: Any = weakref.WeakKeyDictionary()
+# What a loss may say, and what the model can show that rules it out.
+_RULED_OUT_BY = {
+    ETA: (SHARES, TILTED),
+    SOFTMAX: (SHARES, TILTED),
+    LAMBDA: (TILTED,),
+    SHARES: (LOGITS, ETA, TILTED),
+    TILTED: (SHARES,),
+}
+
+
+def remember(model: Any, meaning: Meaning) -> None:
+    """Gives a model the meaning that a loss would, until the model is compiled."""
+    _TRAINED[model] = dataclasses.replace(meaning, head=None), id(getattr(model, "optimizer", None))
+
+
+def resolve(
+    model: Any,
+    loss: Any = None,
+    outputs: Tensor | None = None,
+    values_axis: int | None = None,
+) -> Meaning:
+    """By the `loss` given, then the model's own, then its graph, then the trace of its `outputs`.
+
+    A loss gives way only where the model cannot be what it says, as when it takes logits after a
+    softmax. With `values_axis`, the outputs' values are the last resort: they may be shares.
+    """
+    said = _trained_as(model) if loss is None else meaning_of_loss(loss)
+    shown = shown_by_graph(model)
+    if shown.kind is None and outputs is not None:
+        shown = _shown_by_trace(model, outputs)
+        # Keras's cross-entropy trains a final softmax even if it was told to expect logits.
+        is_open = said.kind is None or (said.kind == SOFTMAX and said.link is None)
+        if shown.kind is None and is_open and values_axis is not None:
+            shown = Meaning(SHARES if _are_shares(outputs, values_axis) else None)
+    if said.kind is None:
+        return shown if said.axis == -1 else dataclasses.replace(shown, axis=said.axis)
+    if shown.kind in _RULED_OUT_BY[said.kind]:
+        said, shown = shown, said
+    return dataclasses.replace(
+        said, resolution=said.resolution or shown.resolution, head=said.head or shown.head
+    )
+
+
+def shown_by_graph(model: Any) -> Meaning:
+    """What the graph shows, with the losses of the models inside, but not the model's own."""
+    return read_graph(model, resolve)
+
+
+def _trained_as(model: Any) -> Meaning:
+    meaning, optimizer = _TRAINED.get(model, (None, None)) if model is not None else (None, None)
+    if meaning and optimizer == id(getattr(model, "optimizer", None)):
+        return meaning
+    losses = keras.tree.flatten(getattr(model, "loss", None))
+    return meaning_of_loss(losses[0]) if len(losses) == 1 else Meaning()
+
+
+def _shown_by_trace(model: Any, outputs: Tensor) -> Meaning:
+    kind = kind_of_tensor(outputs)
+    kind = {LAMBDA: SHARES, SOFTMAX: None}.get(str(kind), kind)
+    # The trace names the kind. A model inside may know the rest.
+    inside = {_trained_as(part) for part in parts_of(model)}
+    alike = [m for m in inside if kind and m.kind == (TILTED if kind == SHARES else kind)]
+    if len(alike) != 1:
+        return Meaning(None if alike and kind != SHARES else kind)
+    return Meaning(SHARES, resolution=alike[0].resolution) if kind == SHARES else alike[0]
+
+
+def _are_shares(outputs: Tensor, axis: int) -> bool:
+    values = as_tensor(outputs)
+    if values.shape[axis] == 1:
+        return bool(ops.all((values >= 0) & (values <= 1)))
+    return looks_like_shares(values, axis)

@@ -1,0 +1,85 @@
+"""Models that hold teachers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+
+from keras_cc import _backend
+
+
+class LooksAtItsFirstBatch(keras.Model):
+    """Runs its first step eagerly if only values can tell what some outputs are.
+
+    So it sees them without reading any data, which stays Keras's job.
+    """
+
+    _is_looking = False
+
+    def _needs_values(self) -> bool:
+        raise NotImplementedError
+
+    def make_train_function(self, force: bool = False) -> Any:
+        return self._make("train_function", super().make_train_function, force)
+
+    def make_test_function(self, force: bool = False) -> Any:
+        return self._make("test_function", super().make_test_function, force)
+
+    def make_predict_function(self, force: bool = False) -> Any:
+        return self._make("predict_function", super().make_predict_function, force)
+
+    def _make(self, name: str, make: Callable[[bool], Any], force: bool) -> Any:
+        if (getattr(self, name) is not None and not force) or not self._needs_values():
+            return make(force)
+        make(True)
+        usual, settings = getattr(self, name), (self.run_eagerly, self.jit_compile)
+
+        def first_step(*arguments: Any) -> Any:
+            self.run_eagerly, self.jit_compile, self._is_looking = True, False, True
+            try:
+                make(True)
+                return getattr(self, name)(*arguments)
+            finally:
+                (self.run_eagerly, self.jit_compile), self._is_looking = settings, False
+                setattr(self, name, usual)
+
+        setattr(self, name, first_step)
+        return first_step
+
+
+class TrainsOnlyTheStudent(LooksAtItsFirstBatch):
+    """The teachers are sublayers, so that they are saved and, on JAX, passed as state.
+
+    This keeps them out of training without touching their flags.
+    """
+
+    teacher: Any
+    student: keras.Model
+
+    @property
+    def _teachers(self) -> list[keras.Model]:
+        return [model for model in keras.tree.flatten(self.teacher) if model is not None]
+
+    @property
+    def trainable_variables(self) -> list[keras.Variable]:
+        return self.student.trainable_variables if self.trainable else []
+
+    @property
+    def trainable_weights(self) -> list[keras.Variable]:
+        return self.student.trainable_weights if self.trainable else []
+
+    @property
+    def non_trainable_variables(self) -> list[keras.Variable]:
+        trained = set(map(id, self.trainable_variables))
+        return [variable for variable in self.variables if id(variable) not in trained]
+
+    @property
+    def non_trainable_weights(self) -> list[keras.Variable]:
+        trained = set(map(id, self.trainable_weights))
+        return [weight for weight in self.weights if id(weight) not in trained]
+
+    def _make(self, name: str, make: Callable[[bool], Any], force: bool) -> Any:
+        # PyTorch's DistributedDataParallel waits for a gradient of every parameter that could
+        # have one when it wrapped the model. Keras wraps it when it makes its first function.
+        with _backend.frozen(self.non_trainable_weights):
+            return make(force) if name == "predict_function" else super()._make(name, make, force)
