@@ -8,16 +8,23 @@ from keras_cc._outputs import predict_distribution
 from keras_cc.distillation import CCDistillation, DistillationTrainer
 from keras_cc.layers import CCHead, CCMean, CCSample, TiltedDirichletHead, TiltedDirichletMean
 from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
+from keras_cc.share_model import ShareModel
 
 if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategorical as ContinuousCategorical
     from keras_cc.distribution import ContinuousCategoricalLayer as ContinuousCategoricalLayer
     from keras_cc.distribution import TiltedDirichlet as TiltedDirichlet
+    from keras_cc.distribution import TiltedDirichletMultinomial as TiltedDirichletMultinomial
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # These import TensorFlow Probability on first use, so `import *` leaves them out.
-_LAZY = ("ContinuousCategorical", "ContinuousCategoricalLayer", "TiltedDirichlet")
+_LAZY = (
+    "ContinuousCategorical",
+    "ContinuousCategoricalLayer",
+    "TiltedDirichlet",
+    "TiltedDirichletMultinomial",
+)
 
 __all__ = [
     "CCDistillation",
@@ -26,6 +33,7 @@ __all__ = [
     "CCMean",
     "CCSample",
     "DistillationTrainer",
+    "ShareModel",
     "SoftmaxCCLoss",
     "TiltedDirichletHead",
     "TiltedDirichletLoss",

@@ -9,13 +9,14 @@ from keras import ops
 
 from keras_cc._backend import BACKEND, Tensor, dense, length, require
 
-CONCENTRATIONS = (0.05, 10_000.0)
+CONCENTRATIONS = (1e-3, 1e7)
+LARGEST_TOTAL = 1e7  # Of counts. A little above it, float32 no longer holds every whole number.
 RESOLUTION = 1e-3  # The default for the share below which a zero lies.
 # A share of at most this size is what rounding leaves of a zero, as in 1 - a - b.
 RESIDUE = {"float32": 5e-7, "float64": 1e-14}
 ONE_COLUMN = "For one column y of proportions, pass the two columns [y, 1 - y]."
 UNSUPPORTED = (
-    "Each concentration must be from 0.05 to 10,000, where the errors of the integral are known. "
+    "Each concentration must be from 0.001 to 1e7, where the errors of the integral are known. "
     "Bound it, as TiltedDirichletHead does, or mark the class as absent with a logit of -inf."
 )
 
@@ -110,12 +111,12 @@ def with_concentration(values: Any, concentration: Any, name: str) -> list[Tenso
     return [values + ops.zeros_like(concentration), concentration + ops.zeros_like(values)]
 
 
-def check_broadcast(concentration: Tensor, values: Tensor, name: str) -> None:
-    if None not in (getattr(values.shape, "rank", 0), getattr(concentration.shape, "rank", 0)):
-        shapes = tuple(concentration.shape), tuple(values.shape)
+def check_broadcast(given: Tensor, values: Tensor, name: str, what: str = "concentration") -> None:
+    if None not in (getattr(values.shape, "rank", 0), getattr(given.shape, "rank", 0)):
+        shapes = tuple(given.shape), tuple(values.shape)
         if clash(*shapes):
             raise ValueError(
-                f"`concentration` must broadcast with `{name}`: give one number, one for each "
+                f"`{what}` must broadcast with `{name}`: give one number, one for each "
                 f"class, or one for each entry. Received shapes {shapes[0]} and {shapes[1]}."
             )
 

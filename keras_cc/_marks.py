@@ -29,19 +29,20 @@ class Mark(NamedTuple):
     kind: str
     # For shares: the arguments of the distribution that they come from.
     distribution: dict[str, Any] | None = None
+    source: Tensor | None = None  # For a softmax: its logits, which do not underflow.
 
 
-def mark(tensor: Tensor, kind: str, **distribution: Any) -> Tensor:
+def mark(tensor: Tensor, kind: str, source: Tensor | None = None, **distribution: Any) -> Tensor:
     """Records what `tensor` holds, and returns it."""
     if _backend.is_compiling():
         return tensor
     on_tensorflow = _backend.BACKEND == "tensorflow"
     if on_tensorflow and not _backend.has_values(tensor) and ops.is_tensor(tensor):
-        setattr(tensor, _IN_GRAPH, Mark(kind, distribution))
+        setattr(tensor, _IN_GRAPH, Mark(kind, distribution, source))
         return tensor
     # JAX hands the metrics what is inside the tensor that the loss sees.
     for alias in _backend.aliases(tensor):
-        _MARKS[id(alias)] = Mark(kind, distribution if on_tensorflow else None)
+        _MARKS[id(alias)] = Mark(kind, distribution if on_tensorflow else None, source)
         weakref.finalize(alias, _MARKS.pop, id(alias), None)
     return tensor
 

@@ -6,7 +6,7 @@ from tests.helpers import ROOT
 
 LEVELS = [
     ["__init__"],
-    ["distillation"],
+    ["distillation", "regressor", "share_model"],
     ["_outputs"],
     ["layers", "losses", "metrics"],
     ["distribution"],

@@ -92,3 +92,10 @@ def cases(size, count, seed=0):
     lower = np.arange(size) >= rng.integers(1, size, (count, 1))
     gap = ((alpha * lower).sum(1, keepdims=True) + 2) * np.exp(rng.normal(0, 0.7, (count, 1)))
     return np.float32(-np.minimum(gap, 2e4) * lower), np.float32(alpha.clip(0.05, 1e4))
+
+
+def log_count_probability(logits, alpha, counts):
+    logits, alpha, counts = _floats(logits), _floats(alpha), _floats(counts)
+    ways = mp.loggamma(sum(counts) + 1) - mp.fsum(mp.loggamma(n + 1) for n in counts)
+    after = [mp.mpf(a) + n for a, n in zip(alpha, counts, strict=True)]
+    return float(ways + _log_z(logits, after) - _log_z(logits, alpha))

@@ -167,7 +167,7 @@ def main() -> None:
             (name, source, seed): study.run(name, method, source, float(best[name]), seed)["score"]
             for source in (LIVE, STORED)
             for name, method in methods.items()
-            for seed in seeds
+            for seed in (seeds if source == LIVE else seeds[:1])
         }
     ).groupby(level=[0, 1], sort=False)
     common.save_table(runs.std().unstack(), args.output, "perplexity_std")

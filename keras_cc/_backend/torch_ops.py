@@ -63,7 +63,7 @@ def minimum(x: Tensor, y: Tensor) -> Tensor:
 
 
 def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return x.clamp(low, high)
+    return x.clamp(min=low).clamp(max=high) if type(low) is not type(high) else x.clamp(low, high)
 
 
 def transpose(x: Tensor, axes: Any = None) -> Tensor:

@@ -11,6 +11,12 @@ def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
     return _backend.with_gradient(value, _log_normalizer_rule, logits, *alpha, *gradients)
 
 
+def log_normalizer_alone(logits: Tensor, alpha: Tensor) -> Tensor:
+    """The same, sooner, for a caller that seldom takes its gradients."""
+    value = _backend.run(_value_kernel, logits, alpha)[0]
+    return _backend.with_gradient(value, _late_rule, logits, alpha)
+
+
 def mean(logits: Tensor, *alpha: Tensor, portable: bool = False) -> Tensor:
     """The mean; `portable` keeps XLA out of a graph."""
     value = _backend.run(_mean_kernel, logits, *alpha, plan=Plan(portable=portable))[0]
@@ -53,6 +59,15 @@ def _log_normalizer_rule(upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
     )
     gradients = [_backend.with_gradient(value, rule, *parameters) for value, rule in pairs]
     return [upstream[..., None] * gradient for gradient in gradients] + [None] * count
+
+
+def _late_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
+    return [upstream[..., None] * function(logits, alpha) for function in (mean, mean_log)]
+
+
+def _value_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    rows = Quadrature(logits, alpha)
+    return (rows.flat(rows.top + rows.shifted_log_normalizer()),)
 
 
 def _log_normalizer_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, ...]:

@@ -29,7 +29,7 @@ def tilted_likelihood(
     targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
-    kernel = _kernel(resolution, smoothing)
+    kernel = tilted_kernel(resolution, smoothing)
     loss, gradient, supported, *checks = _backend.run(
         kernel, targets, outputs, plan=Plan(block=2**20)
     )
@@ -46,7 +46,9 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(resolution: float, smoothing: float) -> Kernel:
+def tilted_kernel(resolution: float, smoothing: float) -> Kernel:
+    """Gives the loss, its gradient in the outputs, and three checks of each row."""
+
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         logits, alpha = ops.split(outputs, 2, -1)
         rows = Quadrature(logits, alpha)

@@ -11,7 +11,7 @@ from keras_cc._kernel.integral import Rows
 from keras_cc._kernel.saddle import exact_saddle
 
 # The series needs about 16 sqrt(alpha) terms at worst, and a handful as a rule.
-_MAX_TERMS = 4000
+_MAX_TERMS = 60_000
 
 
 class Censored:

@@ -26,8 +26,10 @@ class Quadrature(Integral):
 
     order = 1
 
-    def __init__(self, logits: Tensor, concentration: Tensor | None = None) -> None:
-        super().__init__(logits, concentration)
+    def __init__(
+        self, logits: Tensor, concentration: Tensor | None = None, checked: bool = True
+    ) -> None:
+        super().__init__(logits, concentration, checked)
         self.rule = rule_for(self.dtype, self.order, tilted=self.alpha is not None)
         self.counts = alpha = lift = None
         if self.alpha is not None:
@@ -35,7 +37,7 @@ class Quadrature(Integral):
             alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
             lead = self.total(ops.where(is_top, alpha, 0.0))
             lift = ops.maximum(1 - lead, 0.0)
-            self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 0.01)), alpha)
+            self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 1e-4)), alpha)
         long = alpha is None and (logits.shape[-1] or 0) >= _LONG
         self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift, long)
         self.r = self.gaps.reciprocals(self.shift)
@@ -55,12 +57,7 @@ class Quadrature(Integral):
             self.rule, self.sigma, self.shift, self.gap, self.r, self.axis, brief=self.order > 1
         )
         sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
-        sums = ops.concatenate(sums)
-        # One tensor, which XLA fills in one loop, holds the integrand's real parts and then
-        # its imaginary ones, which are the real parts of the integrand over i.
-        table, logs = _exponents(self.rule, self.basis.tables)
-        size = ops.exp(contract(sums, table.real) + column(logs.real, logits))
-        self._terms = size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, logits))
+        self._terms = integrand(self.rule, self.basis.tables, ops.concatenate(sums))
         self._sum = ops.sum(self._terms[: self.rule.num_nodes], 0)
         self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
 
@@ -89,6 +86,16 @@ class Quadrature(Integral):
         terms = self._terms if terms is None else terms
         coefficients = contract(terms, parts(table.conj()).T) / self._sum
         return self.basis.evaluate(coefficients, after=self.integral)
+
+
+def integrand(rule: Rule, tables: Tables, sums: Tensor) -> Tensor:
+    """From each row's mass, sums of the basis and excess: the real and then the imaginary parts.
+
+    The second are the real parts of the integrand over i, so XLA fills both in one loop.
+    """
+    table, logs = _exponents(rule, tables)
+    size = ops.exp(contract(sums, table.real) + column(logs.real, sums))
+    return size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, sums))
 
 
 @functools.cache

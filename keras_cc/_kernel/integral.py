@@ -19,10 +19,12 @@ from keras_cc._kernel.workarounds import end_loop
 class Rows(Layout):
     """`[rows, K]` parameters in the inner layout. `alpha` is None for the CC.
 
-    An unsupported concentration becomes NaN, and that of an absent class is not used.
+    If `checked`, an unsupported concentration becomes NaN. That of an absent class is not used.
     """
 
-    def __init__(self, logits: Tensor, concentration: Tensor | None = None) -> None:
+    def __init__(
+        self, logits: Tensor, concentration: Tensor | None = None, checked: bool = True
+    ) -> None:
         super().__init__(logits.shape[-1])
         self.dtype = str(dtype_of(logits))
         self.logits = self.inner(logits)
@@ -32,7 +34,8 @@ class Rows(Layout):
         self.alpha: Tensor = None
         if concentration is not None:
             alpha = ops.where(self.logits == -math.inf, 1.0, self.inner(concentration))
-            self.alpha = alpha / ops.where(is_supported(alpha), ops.ones_like(alpha), math.nan)
+            usable = is_supported(alpha) if checked else alpha > 0
+            self.alpha = alpha / ops.where(usable, ops.ones_like(alpha), math.nan)
 
     def weighted(self, values: Tensor) -> Tensor:
         """`alpha * values`."""
@@ -83,4 +86,8 @@ class Integral(Rows, abc.ABC):
 
     def mean(self) -> Tensor:
         mean = end_loop(self.weighted(self.r) * self.mean_factor())
-        return mean / self.total(mean)
+        if self.alpha is None:
+            return mean / self.total(mean)
+        # Under a small top concentration the integral is inexact, and the top classes with it.
+        doubt = mean * (self.shift * self.r)
+        return mean + doubt * ((1 - self.total(mean)) / self.total(doubt))

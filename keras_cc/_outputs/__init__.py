@@ -1,5 +1,9 @@
-"""What a model's outputs mean: `graph` reads a model, `resolver` decides, `prediction` acts."""
+"""What a model's outputs mean: `graph` reads a model, and `resolver` decides.
 
+`prediction` and `export` act on the answer.
+"""
+
+from keras_cc._outputs.export import with_last_step
 from keras_cc._outputs.graph import heads_in
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution
@@ -15,4 +19,5 @@ __all__ = [
     "resolve",
     "shown_by_graph",
     "single",
+    "with_last_step",
 ]

@@ -52,6 +52,8 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
     _backend.require_tensorflow("predict_distribution")
     from keras_cc import distribution
 
+    if hasattr(model, "predict_distribution") and loss is None:  # It has a likelihood of its own.
+        return model.predict_distribution(x, **kwargs)
     arguments = {"verbose": 0, **kwargs}
     if shown_by_graph(model).kind in (None, SHARES):
         parameters, meaning = _trace(model, x, loss, arguments)

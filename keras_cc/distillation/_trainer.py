@@ -14,12 +14,19 @@ from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._family import SoftmaxLink
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
-from keras_cc._outputs import Meaning, meaning_of_loss, remember, resolve, shown_by_graph, single
+from keras_cc._outputs import (
+    Meaning,
+    meaning_of_loss,
+    remember,
+    resolve,
+    shown_by_graph,
+    single,
+    with_last_step,
+)
 from keras_cc.distillation import _data, _metrics, _teachers
 from keras_cc.distillation._function_loss import FunctionLoss
 from keras_cc.distillation._holder import TrainsOnlyTheStudent
 from keras_cc.distillation._objective import Objective, default_loss
-from keras_cc.distillation._only_output import OnlyOutput
 from keras_cc.distillation._stored import ExplainNaN
 
 
@@ -200,14 +207,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             activation = Meaning(SOFTMAX, self._meaning.axis).shares_layer()
         elif not isinstance(activation, keras.Layer):
             activation = keras.layers.Activation(activation, dtype="float32")
-        student = self.student
-        if isinstance(student, keras.Function):
-            model = keras.Model(student.input, activation(single(student.output, "output")))
-        elif getattr(student, "inputs", None):
-            model = keras.Model(student.inputs[0], activation(student.outputs[0]))
-        else:
-            student = OnlyOutput(student) if self._output_is_nested else student
-            model = keras.Sequential([student, activation])
+        model = with_last_step(self.student, activation, self._output_is_nested)
         remember(model, Meaning(SHARES, resolution=self._meaning.resolution))
         return model
 

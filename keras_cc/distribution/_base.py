@@ -13,7 +13,7 @@ from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance
 from keras_cc.distribution import _information
 from keras_cc.distribution._characteristic import characteristic_function
 from keras_cc.distribution._marginals import Marginals, check_levels
-from keras_cc.distribution._rejection import acceptance_rate
+from keras_cc.distribution._samplers import acceptance_rate
 from keras_cc.distribution._select import where
 from keras_cc.distribution._shape_moments import standardized_moments
 from keras_cc.distribution._support import event_space_bijector, sample_assertions
@@ -50,7 +50,8 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
     def interval(self, level: Any, name: str = "interval") -> tuple[Tensor, Tensor]:
         """The central interval of each share, as two `[..., K]` tensors.
 
-        It has the limit on size that `marginal_cdf` has.
+        It is exact, slow, and has the limit on size that `marginal_cdf` has. For many rows, use
+        `keras_cc.ops.quantile`. With a `resolution`, an end within that of 0 or 1 is 0 or 1.
 
         Args:
             level: The probability inside, such as 0.9. It broadcasts with `[..., K]`.
@@ -64,8 +65,10 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
             )
             level += tf.zeros_like(self._wide()[0])
             tails = tf.stack([1 - level, 1 + level]) / 2
-            ends = tf.cast(self._marginals(None, level).quantile(tails), self.dtype)
-            return ends[0], ends[1]
+            ends = self._marginals(None, level).quantile(tails)
+            if resolution := getattr(self, "resolution", None):
+                ends = where(ends <= resolution, 0.0, where(ends >= 1 - resolution, 1.0, ends))
+            return tf.cast(ends[0], self.dtype), tf.cast(ends[1], self.dtype)
 
     def marginal_cdf(self, value: Any, index: Any = None, name: str = "marginal_cdf") -> Tensor:
         """`P(x[index] <= value)`, where `value` broadcasts with the batch shape.

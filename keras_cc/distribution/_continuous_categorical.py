@@ -12,9 +12,8 @@ from keras_cc._backend import Tensor
 from keras_cc._family import log_of_probs
 from keras_cc.distribution import _information
 from keras_cc.distribution._base import SimplexDistribution, derived, is_live, parameter, share_rows
-from keras_cc.distribution._envelopes import ENVELOPES
-from keras_cc.distribution._gradients import GRADIENTS
 from keras_cc.distribution._marginals import CCMarginals, Marginals
+from keras_cc.distribution._samplers import ENVELOPES, GRADIENTS
 from keras_cc.distribution._select import where
 from keras_cc.distribution._support import parameter_assertions, simplex_bijector
 

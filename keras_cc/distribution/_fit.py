@@ -27,13 +27,13 @@ def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
     mean_log = average(tf.math.log(where(shares > 0, shares, 1.0)))
     zeros = where(absent, 0.0, average(tf.cast(shares == 0, tf.float64)))
     guess = tf.math.divide_no_nan(mean * mean * (1 - mean), average((shares - mean) ** 2))
-    guess = tf.clip_by_value(guess, 0.2, 1000.0)
+    guess = tf.clip_by_value(guess, 0.2, 1e6)
     one_zero = 1 - tf.eye(tf.shape(mean)[-1], batch_shape=tf.shape(mean)[:-1], dtype=tf.float64)
 
     def parameters(point: Tensor) -> tuple[Tensor, Tensor]:
         # As in the head, and scaled so that the curvature is about 1 in each direction.
         offset, level = tf.split(point, 2, -1)
-        level = level / 3 + tf.math.log((tf.math.log(guess) - _LOW) / (_HIGH - tf.math.log(guess)))
+        level = level / 6 + tf.math.log((tf.math.log(guess) - _LOW) / (_HIGH - tf.math.log(guess)))
         alpha = tf.exp(_LOW + (_HIGH - _LOW) * tf.sigmoid(level))
         wanted = mean * tf.exp(offset * tf.math.rsqrt(guess))
         wanted /= tf.reduce_sum(wanted, -1, keepdims=True)

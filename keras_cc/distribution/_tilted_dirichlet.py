@@ -32,11 +32,10 @@ from keras_cc.distribution._base import (
     unwrapped,
 )
 from keras_cc.distribution._fit import fit_tilted
-from keras_cc.distribution._marginals import Marginals
-from keras_cc.distribution._rejection import GAMMA, draw
+from keras_cc.distribution._marginals import Marginals, TiltedMarginals
+from keras_cc.distribution._samplers import GAMMA, draw
 from keras_cc.distribution._select import where
 from keras_cc.distribution._support import parameter_assertions
-from keras_cc.distribution._tilted_marginals import TiltedMarginals
 
 
 class TiltedDirichlet(SimplexDistribution):
@@ -57,7 +56,7 @@ class TiltedDirichlet(SimplexDistribution):
 
     Args:
         logits: `[..., K]`. A common offset changes nothing.
-        concentration: From 0.05 to 10,000; any other value gives NaN, or an error under
+        concentration: From 0.001 to 1e7; any other value gives NaN, or an error under
             `validate_args`. It broadcasts with the logits.
         resolution: If given, `log_prob` scores a zero on a present class as "below this", as
             `TiltedDirichletLoss` does. Otherwise the density there is 0 or infinite.

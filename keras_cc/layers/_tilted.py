@@ -8,13 +8,14 @@ from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import CONCENTRATIONS, require_supported
+from keras_cc._checks import require_supported
 from keras_cc._marks import TILTED, kind_of_tensor, mark
 from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
 from keras_cc.layers._mean import SharesLayer, check_undoable
 
 # Saved models depend on these numbers. The gains let Adam's usual rates cover the distances.
 _MEAN_GAIN, _CLASS_GAIN, _POWER_GAIN, _INPUT_GAIN = 3.0, 10.0, 3.0, 3.0
+_BOUNDS = (0.05, 10_000.0)
 _START = 3.0  # The concentration of an untrained head.
 # Below this, alpha / mean would leave float32's range and read as an absent class.
 _SMALLEST_LOG_MEAN = math.log(1e-30)
@@ -109,8 +110,8 @@ class _Spread(keras.Layer):
 
 
 def _bounded(level: Tensor) -> Tensor:
-    """About `log(_START) + level`, but bending smoothly into the supported range at its ends."""
-    low, high = (math.log(bound) for bound in CONCENTRATIONS)
+    """About `log(_START) + level`, but bending smoothly into `_BOUNDS` at their ends."""
+    low, high = (math.log(bound) for bound in _BOUNDS)
     level = level + math.log(_START)
     raised = low + ops.softplus(3 * (level - low)) / 3
     return ops.maximum(high - ops.softplus(3 * (high - raised)) / 3, low)

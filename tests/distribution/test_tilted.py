@@ -5,9 +5,9 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
-from keras_cc import ContinuousCategorical, TiltedDirichlet
+from keras_cc import ContinuousCategorical, TiltedDirichlet, ops
 from tests import tilted_oracle as oracle
 
 pytestmark = pytest.mark.numerics
@@ -130,14 +130,14 @@ def test_the_fit_solves_the_likelihood_equations():
         for row in zip(fit.logits.numpy(), fit.concentration.numpy(), strict=True)
     ]
     # The data say little about the last row's top class, whose estimate reaches the lower bound.
-    slope, bounded = np.log(draws).mean(0) - found, fit.concentration.numpy() < 0.0501
+    slope, bounded = np.log(draws).mean(0) - found, fit.concentration.numpy() < 0.0011
     assert_allclose(slope[~bounded], 0, atol=1e-4)
     assert bounded.sum() <= 1
     assert (slope[bounded] < 0).all()
 
 
 def test_an_unsupported_concentration_gives_no_number():
-    dist = TiltedDirichlet(np.zeros(3), np.array([[0.01], [2e4], [-1.0]]))
+    dist = TiltedDirichlet(np.zeros(3), np.array([[5e-4], [2e7], [-1.0]]))
     for value in (
         dist.log_prob(X),
         dist.mean(),
@@ -146,7 +146,42 @@ def test_an_unsupported_concentration_gives_no_number():
         dist.mode(),
     ):
         assert np.isnan(value).all()
-    with pytest.raises(tf.errors.InvalidArgumentError, match=r"0\.05 to 10,000"):
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"0\.001 to 1e7"):
         dist.copy(validate_args=True)
     with pytest.raises(ValueError, match="must broadcast"):
         TiltedDirichlet(np.zeros(3), np.ones(2))
+
+
+def test_the_ends_of_the_range():
+    alpha = np.array([[1e-3, 1e-3, 2e-3], [1e7, 3e6, 1e4], [1e-3, 1e7, 0.01]])
+    dist = TiltedDirichlet(np.zeros(3), alpha)
+    beta = stats.beta(alpha, alpha.sum(1, keepdims=True) - alpha)
+    points = np.array([[1e-200, 0.5, 0.9], beta.ppf(0.3)[1], [1e-30, 1 - 1e-9, 1e-12]])
+    assert_allclose(dist.marginal_cdf(points), beta.cdf(points), atol=1e-6)
+    below = (dist.sample(20_000, seed=SEED).numpy() <= points).mean(0)
+    assert_allclose(below, beta.cdf(points), atol=4 * 0.5 / 20_000**0.5)
+    with pytest.raises(ValueError, match="too few proposals"):  # XXX
+        TiltedDirichlet([[0.0, -1e7, -1e7]] * 3, np.array([1e-3, 4.999e6, 4.999e6])).sample(
+            20_000, SEED
+        )
+
+
+def test_an_end_within_the_resolution_is_0_or_1():
+    alpha = np.array([[0.1, 0.1, 0.1], [1, 30, 30], [0.01, 900, 0.01]])
+    plain = np.array(TiltedDirichlet(np.zeros(3), alpha).interval(0.9))
+    expected = np.where(plain < 0.01, 0, np.where(plain > 0.99, 1, plain))
+    assert_array_equal(TiltedDirichlet(np.zeros(3), alpha, 0.01).interval(0.9), expected)
+    assert {0, 1} < set(expected.ravel())
+
+
+@pytest.mark.parametrize(("size", "rows"), [(3, 60), (14, 6)])
+def test_the_fast_quantile_against_the_exact_marginals(size, rows):
+    rng, levels = np.random.default_rng(0), np.array([0.02, 0.5, 0.95])[:, None, None]
+    ranges = np.log(np.tile([[0.5, 100], [0.001, 3], [0.001, 1e7]], (rows // 3, 1)))
+    alpha = np.exp(rng.uniform(ranges[:, :1], ranges[:, 1:], (rows, size)))
+    logits = -alpha / special.softmax(2 * rng.normal(size=alpha.shape), 1)
+    found = ops.quantile(logits, levels, alpha).numpy()
+    ends = np.concatenate([found * (1 - 1e-6) - 1e-37, found * (1 + 1e-6) + 1e-37])
+    low, high = np.split(TiltedDirichlet(logits, alpha).marginal_cdf(ends).numpy(), 2)
+    error = np.maximum(low - levels, levels - high).max((0, 2))
+    assert (error < np.where(alpha.min(1) >= 0.5, 0.004, 0.01)).all()

@@ -12,6 +12,11 @@ pytestmark = pytest.mark.numerics
 TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
 LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
 ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])
+# The ends of the range.
+FAR_LOGITS = np.float32([[0, -3e3, -3e3], [0, 0, -500], [0, -60, -60], [-9, 0, 0], [0, -40, -40]])
+FAR_ALPHA = np.float32(
+    [[1e7, 3e6, 1e5], [1e7, 1e-3, 0.01], [1e-3, 20, 30], [1e6, 1e-3, 2], [1e-3, 2, 0.002]]
+)
 
 
 def each(function, logits=LOGITS, alpha=ALPHA):
@@ -23,14 +28,23 @@ def whole_range():
     logits, alpha = oracle.cases(3, 30)
     gaps = np.float32([0, 1, 3, 6, 15, 100, 1e4])[:, None] * np.float32([0, -1, -1])
     logits, alpha = (
-        np.vstack([logits, gaps, LOGITS]),
-        np.vstack([alpha, np.full((7, 3), 0.05, "float32"), ALPHA]),
+        np.vstack([logits, gaps, gaps, LOGITS, FAR_LOGITS]),
+        np.vstack(
+            [alpha, *(np.full((7, 3), a, "float32") for a in (0.05, 1e-3)), ALPHA, FAR_ALPHA]
+        ),
     )
     return (
         logits,
         alpha,
         *(each(f, logits, alpha) for f in (oracle.log_normalizer, oracle.mean, oracle.mean_log)),
     )
+
+
+def by_bound(whole_range, factor):
+    """The rows in two parts. Below a total concentration of 0.01, the bound is `factor` times."""
+    tiny = whole_range[1].sum(1) < 0.01
+    tiny[-1] = True  # Its top class has 0.001, and the others are far below.
+    return [([x[rows] for x in whole_range], f) for rows, f in ((~tiny, 1), (tiny, factor))]
 
 
 @pytest.mark.core
@@ -101,7 +115,7 @@ def test_wide_rows_with_absent_classes_are_the_cc_with_repeated_logits():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("alpha", [0.04, 0.0, -1.0, 10_100.0, np.inf])
+@pytest.mark.parametrize("alpha", [9e-4, 0.0, -1.0, 1.01e7, np.inf])
 def test_an_unsupported_concentration_is_refused(alpha):
     for function in (
         ops.log_normalizer,
@@ -110,7 +124,7 @@ def test_an_unsupported_concentration_is_refused(alpha):
         ops.covariance,
         ops.logits_from_mean,
     ):
-        with pytest.raises(ValueError, match=r"0\.05 to 10,000"):
+        with pytest.raises(ValueError, match=r"0\.001 to 1e7"):
             function([0.2, 0.3, 0.5], [1.0, alpha, 1.0])
 
 

@@ -16,6 +16,8 @@ class Columns(NamedTuple):
     predictors: Sequence[str]
     logs: Sequence[str] = ()  # The predictors to take the logarithm of.
     zeros_are_absent: bool = False
+    counts: bool = False
+    group: str | None = None
 
 
 class Table(NamedTuple):
@@ -25,10 +27,12 @@ class Table(NamedTuple):
     x: np.ndarray  # With logarithms taken, and a column for each category but the first.
     shares: np.ndarray
     present: np.ndarray
+    amounts: np.ndarray  # As in the file.
+    groups: pd.Series | None
 
 
 def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Table:
-    names = [*columns.shares, *columns.predictors]
+    names = [*columns.shares, *columns.predictors, *([columns.group] if columns.group else [])]
     if (
         len(columns.shares) < 2
         or len(set(names)) < len(names)
@@ -38,7 +42,7 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
             "Name two or more --shares, no column twice, and only predictors in --log."
         )
     cells = Cells(path, names)
-    decimal = decimal or cells.decimal_mark(names)
+    decimal = decimal or cells.decimal_mark([*columns.shares, *columns.predictors])
     numbers = cells.text.map(lambda cell: number(cell, decimal)).astype(float)
     unknown = (cells.text[list(columns.shares)] == "").all(axis=1)
     for name in columns.shares:
@@ -46,6 +50,8 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
         cells.check(
             unknown | valid, name, "a number that is 0 or more, or blank for all the shares"
         )
+        whole = (numbers[name] % 1 == 0) & ~cells.text[name].str.endswith("%")
+        cells.check(unknown | whole | (not columns.counts), name, "a whole number, for --counts")
     counts = numbers[list(columns.shares)].fillna(0.0)
     cells.check(
         unknown | (counts.sum(axis=1) > 0), columns.shares[0], "one of some positive shares"
@@ -78,7 +84,11 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
     shares = counts.div(counts.sum(axis=1), axis=0).fillna(0.0).to_numpy()
     present = (shares > 0) | unknown.to_numpy()[:, None] | (not columns.zeros_are_absent)
     x = np.column_stack(features).astype(float)
-    return Table(pd.DataFrame(predictors, index=counts.index), x, shares, present)
+    groups = cells.text[columns.group].map(_category) if columns.group else None
+    if groups is not None:
+        cells.check(groups != "", str(columns.group), "the name of a group")
+    frame = pd.DataFrame(predictors, index=counts.index)
+    return Table(frame, x, shares, present, counts.to_numpy(), groups)
 
 
 def _category(cell: str) -> str:

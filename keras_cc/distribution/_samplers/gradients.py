@@ -7,8 +7,8 @@ import tensorflow as tf
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor
 from keras_cc._kernel import Layout, first_order
-from keras_cc.distribution._envelopes import ENVELOPES, ordered_uniforms, row_sum
-from keras_cc.distribution._rejection import draw
+from keras_cc.distribution._samplers.envelopes import ENVELOPES, ordered_uniforms, row_sum
+from keras_cc.distribution._samplers.rejection import draw
 from keras_cc.distribution._select import where
 
 # Up to 32 draws of 32 classes, compiling would save a few milliseconds a call at most.
@@ -60,7 +60,7 @@ GRADIENTS = {"implicit": implicit, "proposal": proposal}
 
 def _replay(sampler: str, u: Tensor, logits: Tensor) -> Tensor:
     envelope = ENVELOPES[sampler]
-    point = envelope.propose(u, *envelope.prepare(logits))[0]
+    point = envelope.propose(u, *envelope.prepare(logits)).point
     return where(tf.math.is_nan(u), u, point)
 
 

@@ -8,8 +8,8 @@ import tensorflow as tf
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor
 from keras_cc._backend.tensorflow import Traced, padded_rows
-from keras_cc.distribution._envelopes import ENVELOPES, Envelope, uniform
-from keras_cc.distribution._gamma_envelope import GAMMA_ENVELOPE
+from keras_cc.distribution._samplers.envelopes import ENVELOPES, Envelope, uniform
+from keras_cc.distribution._samplers.gamma_envelope import GAMMA_ENVELOPE
 from keras_cc.distribution._support import usable_rows
 
 GAMMA = "gamma"  # The tilted Dirichlet's sampler.
@@ -54,7 +54,7 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
     envelope = _ENVELOPES[sampler]
     parameters = [tf.tile(parameter, [count, 1]) for parameter in envelope.prepare(*natural)]
     u = envelope.noise(seed, *parameters)
-    return tf.reduce_mean(tf.reshape(envelope.propose(u, *parameters)[1], [count, -1]), 0)
+    return tf.reduce_mean(tf.reshape(envelope.propose(u, *parameters).chance, [count, -1]), 0)
 
 
 @functools.lru_cache(maxsize=128)

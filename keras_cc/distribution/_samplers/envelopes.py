@@ -35,9 +35,14 @@ def _uniforms(seed: Tensor, like: Tensor, *_: Tensor) -> Tensor:
     return uniform(tf.shape(like), seed, like.dtype)
 
 
+class Proposal(NamedTuple):
+    point: Tensor
+    chance: Tensor  # Of accepting it.
+
+
 class Envelope(NamedTuple):
     prepare: Callable[..., Parameters]
-    propose: Callable[..., tuple[Tensor, Tensor]]  # (noise, *parameters)
+    propose: Callable[..., Proposal]  # (noise, *parameters)
     noise: Callable[..., Tensor] = _uniforms  # (seed, *parameters)
 
 
@@ -91,27 +96,32 @@ def _prepare_auto(logits: Tensor) -> Parameters:
 
 def _propose_auto(
     u: Tensor, scale: Tensor, shift: Tensor, size: Tensor, remainder: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> Proposal:
     standard = where(scale > 0, -tf.math.log(1 - u), 0.0)
     draws = standard * scale
     total = row_sum(draws)
     point = where(scale < 0, 1 - total, draws * where(remainder, 1.0, 1 / total))
     excess = row_sum(standard) / (total * size) - 1
     log_chance = where(remainder, -shift * (1 - total), size * (tf.math.log1p(excess) - excess))
-    return point, where(remainder & (total >= 1), 0.0, tf.exp(log_chance))
+    return Proposal(point, where(remainder & (total >= 1), 0.0, tf.exp(log_chance)))
 
 
-def _prepare_cube(logits: Tensor, reference: Tensor) -> Parameters:
+class _Cube(NamedTuple):
+    relative: Tensor  # The logits, less that of the reference class.
+    drawn: Tensor
+    reference: Tensor
+
+
+def _prepare_cube(logits: Tensor, reference: Tensor) -> _Cube:
     drawn = (logits != -math.inf) & ~reference
-    return where(drawn, logits - row_sum(where(reference, logits, 0.0)), 0.0), drawn, reference
+    relative = where(drawn, logits - row_sum(where(reference, logits, 0.0)), 0.0)
+    return _Cube(relative, drawn, reference)
 
 
-def _propose_cube(
-    u: Tensor, relative: Tensor, drawn: Tensor, reference: Tensor
-) -> tuple[Tensor, Tensor]:
+def _propose_cube(u: Tensor, relative: Tensor, drawn: Tensor, reference: Tensor) -> Proposal:
     draws = where(drawn, _bernoulli_quantile(u, relative), 0.0)
     total = row_sum(draws)
-    return where(reference, 1 - total, draws), tf.cast(total <= 1, u.dtype)
+    return Proposal(where(reference, 1 - total, draws), tf.cast(total <= 1, u.dtype))
 
 
 def _prepare_permutation(logits: Tensor) -> Parameters:
@@ -122,9 +132,7 @@ def _prepare_permutation(logits: Tensor) -> Parameters:
     return where(drawn, packed - following, 0.0), drawn, tf.argsort(order)
 
 
-def _propose_permutation(
-    u: Tensor, steps: Tensor, drawn: Tensor, places: Tensor
-) -> tuple[Tensor, Tensor]:
+def _propose_permutation(u: Tensor, steps: Tensor, drawn: Tensor, places: Tensor) -> Proposal:
     draws = where(drawn, _bernoulli_quantile(u, steps), 1.0)
     order = tf.argsort(draws, stable=True)
     cumulative = tf.gather(draws, order, batch_dims=1)
@@ -132,12 +140,12 @@ def _propose_permutation(
     # The log density ratio is linear in the point, so its bound is at a vertex.
     vertices = tf.cumsum(steps - tf.gather(steps, order, batch_dims=1), -1, reverse=True)
     log_chance = row_sum(point * (vertices - tf.reduce_max(vertices, -1, keepdims=True)))
-    return tf.gather(point, places, batch_dims=1), tf.exp(log_chance)
+    return Proposal(tf.gather(point, places, batch_dims=1), tf.exp(log_chance))
 
 
 def ordered_uniforms(point: Tensor, logits: Tensor) -> Tensor:
     """The uniforms from which the ordered envelope proposes `point`."""
-    relative = ENVELOPES["ordered"].prepare(logits)[0]
+    relative = _prepare_cube(logits, _is_top(logits)).relative
     return where(relative == 0, point, tf.math.expm1(relative * point) / tf.math.expm1(relative))
 
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_cc import _family
 from keras_cc._backend import Tensor
-from keras_cc.distribution._marginals import Marginals, scaled
+from keras_cc.distribution._marginals.base import Marginals, Root, scaled
 from keras_cc.distribution._select import where
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -30,6 +30,25 @@ class _Panels(NamedTuple):
     error: Tensor
 
 
+class _Mass(NamedTuple):
+    value: Tensor
+    error: Tensor
+
+
+class _Below(NamedTuple):
+    """The whole panels below a point."""
+
+    end: Tensor
+    mass: Tensor
+
+
+class _Bracket(NamedTuple):
+    u: Tensor
+    low: Tensor
+    high: Tensor
+    step: Tensor
+
+
 class TiltedMarginals(Marginals):
     """The variable is u, with log odds `centre + width * sinh(u)`, in which tails fall fast."""
 
@@ -37,19 +56,19 @@ class TiltedMarginals(Marginals):
 
     def __init__(self, parameters: list[Tensor], index: Tensor | None, values: Tensor) -> None:
         super().__init__(parameters, index, values)
-        logits, alpha = self.rows
+        logits, (alpha,), (own_alpha,) = self.logits, self.alphas, self.own_alpha
         is_own = tf.range(tf.shape(logits)[-1]) == self.place[..., None]
         # A constant share gets a harmless stand-in, whose results are not used.
         self.constant = constant = self.absent | (self.dimension == 0)
         self.logit, self.alpha = (
-            where(constant, 0.0, self.own[0]),
-            where(constant, 1.0, self.own[1]),
+            where(constant, 0.0, self.own_logit),
+            where(constant, 1.0, own_alpha),
         )
         self.others = where(is_own, -math.inf, where(constant[..., None], 0.0, logits))
         self.other_alpha = where(constant[..., None], 1.0, alpha)
         self.rest = tf.reduce_sum(where(self.others == -math.inf, 0.0, self.other_alpha), -1)
 
-        fixed = [tf.stop_gradient(x) for x in self.rows]
+        fixed = [tf.stop_gradient(x) for x in (logits, alpha)]
         means, variances = _family.mean(*fixed), _family.variance(*fixed)
         mean, rest, variance = (
             where(constant, 0.5, tf.reduce_sum(where(chosen, x, 0.0), -1))
@@ -71,44 +90,45 @@ class TiltedMarginals(Marginals):
         u = tf.asinh((tf.math.log(share) - tf.math.log1p(-share) - self.centre) / self.width)
         return tf.minimum(self._cdf(tf.minimum(tf.maximum(u, self.start), self.end)), 1.0)
 
-    def _solve(self, probability: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(self, probability: Tensor) -> Root:
         goal = tf.stop_gradient(probability)
 
         def bisect(u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-            below = self._whole_panels(u)[1] / self.total < goal
+            below = self._whole_panels(u).mass / self.total < goal
             return tf.stop_gradient(u + where(below, step, -step)), step / 2
 
         # This finds the end of the panel that holds the quantile.
         start = (self.start + self.end) / 2 + tf.zeros_like(goal), (self.end - self.start) / 4
         u, step = tf.while_loop(lambda *_: True, bisect, start, maximum_iterations=_BISECTIONS)
-        low, high = self._whole_panels(u - 4 * step)[0], u + 4 * step
+        low, high = self._whole_panels(u - 4 * step).end, u + 4 * step
 
-        def newton(u: Tensor, low: Tensor, high: Tensor, _: Tensor) -> list[Tensor]:
-            error = self._cdf(u) - goal
-            low, high = where(error < 0, u, low), where(error < 0, high, u)
-            moved = u - error * self.total / self._density(u)
+        def newton(last: _Bracket) -> list[_Bracket]:
+            error = self._cdf(last.u) - goal
+            low, high = where(error < 0, last.u, last.low), where(error < 0, last.high, last.u)
+            moved = last.u - error * self.total / self._density(last.u)
             moved = where((moved >= low) & (moved <= high), moved, (low + high) / 2)
-            step = where(self.constant | tf.math.is_nan(error), 0.0, tf.abs(moved - u))
-            return [tf.stop_gradient(x) for x in (moved, low, high, step)]
+            step = where(self.constant | tf.math.is_nan(error), 0.0, tf.abs(moved - last.u))
+            return [_Bracket(*map(tf.stop_gradient, (moved, low, high, step)))]
 
-        state = [(low + high) / 2, low, high, tf.ones_like(low)]
-        u = tf.while_loop(
-            lambda *x: tf.reduce_any(x[3] > 1e-6), newton, state, maximum_iterations=_NEWTON_STEPS
-        )[0]
-        u = tf.stop_gradient(u)
+        (found,) = tf.while_loop(
+            lambda last: tf.reduce_any(last.step > 1e-6),
+            newton,
+            [_Bracket((low + high) / 2, low, high, tf.ones_like(low))],
+            maximum_iterations=_NEWTON_STEPS,
+        )
+        u = tf.stop_gradient(found.u)
         slope = self._density(u) / (self.width * tf.cosh(u))
         odds = self.centre + self.width * tf.sinh(u) + 0 * tf.stop_gradient(self.total)
-        return odds, self._cdf(u) - probability, slope
+        return Root(odds, self._cdf(u) - probability, slope)
 
-    def _whole_panels(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Where the panels below `u` end, and their mass."""
+    def _whole_panels(self, u: Tensor) -> _Below:
         below = self.panels.high <= u[..., None]
         end = tf.reduce_max(where(below, self.panels.high, self.start[..., None]), -1)
-        return end, tf.reduce_sum(where(below, self.panels.mass, 0.0), -1)
+        return _Below(end, tf.reduce_sum(where(below, self.panels.mass, 0.0), -1))
 
     def _cdf(self, u: Tensor) -> Tensor:
         end, mass = self._whole_panels(u)
-        return (mass + self._panel(end, u)[0]) / self.total
+        return (mass + self._panel(end, u).value) / self.total
 
     def _integrate(self) -> _Panels:
         """Splits the worst panel of each share, until every panel is accurate."""
@@ -124,7 +144,9 @@ class TiltedMarginals(Marginals):
 
         def split(count: Tensor, panels: _Panels) -> tuple[Tensor, _Panels]:
             worst = slots == tf.argmax(panels.error, -1, tf.int32)[..., None]
-            low, high = (tf.reduce_sum(where(worst, edge, 0.0), -1) for edge in panels[:2])
+            low, high = (
+                tf.reduce_sum(where(worst, edge, 0.0), -1) for edge in (panels.low, panels.high)
+            )
             low, high = tf.stack([low, (low + high) / 2]), tf.stack([(low + high) / 2, high])
             halves = zip((low, high, *self._panel(low, high)), panels, strict=True)
             updated = (
@@ -145,15 +167,14 @@ class TiltedMarginals(Marginals):
             maximum_iterations=_MOST_PANELS - _FIRST_PANELS,
         )[1]
 
-    def _panel(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    def _panel(self, low: Tensor, high: Tensor) -> _Mass:
         """The mass between two points, and a measure of its error."""
         half = (high - low) / 2
         values = half * self._density(tf.stack([low + half * (1 + node) for node in _NODES]))
         values = tf.stack(tf.unstack(values, len(_NODES)), -1)
         error = tf.reduce_sum(tf.abs(tf.reduce_sum(values[..., None] * _TAIL, -2)), -1)
-        return tf.reduce_sum(values * _WEIGHTS, -1), tf.stop_gradient(
-            where(self.constant, 0.0, error)
-        )
+        error = tf.stop_gradient(where(self.constant, 0.0, error))
+        return _Mass(tf.reduce_sum(values * _WEIGHTS, -1), error)
 
     def _density(self, u: Tensor) -> Tensor:
         odds = self.centre + self.width * tf.sinh(u)
@@ -168,7 +189,7 @@ def _log_normalizer(logits: Tensor, alpha: Tensor) -> Tensor:
     """In chunks of rows, because the kernel holds a hundred numbers for each."""
     entries = logits.shape.num_elements()
     if entries is not None and entries <= _CHUNK:
-        return _family.log_normalizer(logits, alpha)
+        return _family.log_normalizer_alone(logits, alpha)
     width = logits.shape[-1] or tf.shape(logits)[-1]
     rows, chunks = tf.size(logits) // width, tf.size(logits) // _CHUNK + 1
     padding = [[0, -rows % chunks], [0, 0]]
@@ -179,7 +200,7 @@ def _log_normalizer(logits: Tensor, alpha: Tensor) -> Tensor:
         for x in (logits, alpha)
     ]
     values = tf.map_fn(
-        lambda part: _family.log_normalizer(*part),
+        lambda part: _family.log_normalizer_alone(*part),
         parts,
         parallel_iterations=1,
         fn_output_signature=tf.float64,

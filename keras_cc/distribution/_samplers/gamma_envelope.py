@@ -6,7 +6,13 @@ import tensorflow as tf
 
 from keras_cc._backend import Tensor
 from keras_cc._kernel import exact_saddle, log_peak
-from keras_cc.distribution._envelopes import Envelope, Parameters, row_sum, uniform
+from keras_cc.distribution._samplers.envelopes import (
+    Envelope,
+    Parameters,
+    Proposal,
+    row_sum,
+    uniform,
+)
 from keras_cc.distribution._select import where
 
 # Each round accepts 95% or more.
@@ -28,7 +34,10 @@ def _prepare(logits: Tensor, alpha: Tensor) -> Parameters:
 
 
 def _noise(seed: Tensor, alpha: Tensor, *_: Tensor) -> Tensor:
-    """Standard gamma variables, by the method of Marsaglia and Tsang (2000)."""
+    """The logs of standard gamma variables, by the method of Marsaglia and Tsang (2000).
+
+    At a small alpha, the variables themselves would underflow.
+    """
     shape, d = tf.shape(alpha), where(alpha < 1, alpha + 1, alpha) - 1 / 3
 
     def attempt(draws: Tensor, seed: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,21 +55,21 @@ def _noise(seed: Tensor, alpha: Tensor, *_: Tensor) -> Tensor:
         (-tf.ones_like(alpha), seed + 1),
         maximum_iterations=_GAMMA_ROUNDS,
     )[0]
-    boost = where(alpha < 1, uniform(shape, seed, alpha.dtype) ** (1 / alpha), 1.0)
-    return where(draws < 0, math.nan, draws * boost)
+    boost = where(alpha < 1, tf.math.log(uniform(shape, seed, alpha.dtype)) / alpha, 0.0)
+    return tf.math.log(draws) + boost
 
 
-def _propose(
-    gammas: Tensor, alpha: Tensor, r: Tensor, size: Tensor, taker: Tensor
-) -> tuple[Tensor, Tensor]:
+def _propose(logs: Tensor, alpha: Tensor, r: Tensor, size: Tensor, taker: Tensor) -> Proposal:
     remainder = tf.reduce_any(taker, -1, keepdims=True)
-    gammas = where(taker | (r == 0), 0.0, gammas)
+    logs = where(taker | (r == 0), -math.inf, logs)
+    # Rescaling ignores a common factor.
+    gammas = tf.exp(logs - where(remainder, 0.0, tf.reduce_max(logs, -1, keepdims=True)))
     total = row_sum(gammas * r)
     point = where(taker, 1 - total, gammas * r * where(remainder, 1.0, 1 / total))
     # Either way the chance is (u / b)^b exp(b - u).
     u = where(remainder, (1 - total) / row_sum(where(taker, r, 0.0)), row_sum(gammas) / total)
     b = where(remainder, row_sum(where(taker, alpha - 1, 0.0)), size)
-    return point, where(u > 0, tf.exp(tf.math.xlogy(b, u / b) + b - u), 0.0)
+    return Proposal(point, where(u > 0, tf.exp(tf.math.xlogy(b, u / b) + b - u), 0.0))
 
 
 GAMMA_ENVELOPE = Envelope(_prepare, _propose, _noise)

@@ -1,7 +1,8 @@
-"""The distribution of one share. Everything here is computed in float64."""
+"""What the marginals of both families share: their arguments, their ends and their gradients."""
 
 import abc
 import math
+from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -11,8 +12,11 @@ from keras_cc._checks import check_pair_count, clash
 from keras_cc.distribution._information import shifted
 from keras_cc.distribution._select import where
 
-# Quantiles are sought in log odds, over all that float64 can hold.
-_LOG_ODDS, _BISECTIONS = 700.0, 56
+
+class Root(NamedTuple):
+    odds: Tensor  # The log odds of a quantile.
+    error: Tensor  # A function that is 0 there, with its gradients.
+    slope: Tensor  # That function's slope in the log odds.
 
 
 def check_levels(levels: Tensor, shape: tf.TensorShape, name: str, is_list: bool = False) -> None:
@@ -42,30 +46,30 @@ class Marginals(abc.ABC):
                 parameters[0] + tf.zeros_like(values, tf.float64),
                 2**self.log2_pairs,
                 f"The marginals of all classes are limited to 2**{self.log2_pairs} entries (rows x "
-                "K x K), to bound their memory. Pass `index` for one class, or fewer rows at once.",
+                "K x K), to bound their memory. keras_cc.ops.quantile has no limit, and is far "
+                "faster. For exact values, pass `index` for one class, or fewer rows at once.",
             )
-            self.own, self.rows = parameters, [x[..., None, :] for x in parameters]
+            own, rows = parameters, [x[..., None, :] for x in parameters]
             self.place = tf.range(width)
         else:
             _backend.require(
                 tf.logical_and(-width <= index, index < width), "`index` must be in [-K, K)."
             )
             self.place = tf.cast(index, tf.int32) % width
-            self.own, self.rows = (
-                [tf.gather(x, self.place, axis=-1) for x in parameters],
-                parameters,
-            )
-        self.absent = self.own[0] == -math.inf
-        self.dimension = tf.reduce_sum(tf.cast(self.rows[0] != -math.inf, tf.float64), -1) - 1
-        self.log_z = _family.log_normalizer(*self.rows)
+            own, rows = [tf.gather(x, self.place, axis=-1) for x in parameters], parameters
+        # The concentrations are in a list, which is empty for the CC.
+        (self.own_logit, *self.own_alpha), (self.logits, *self.alphas) = own, rows
+        self.absent = self.own_logit == -math.inf
+        self.dimension = tf.reduce_sum(tf.cast(self.logits != -math.inf, tf.float64), -1) - 1
+        self.log_z = _family.log_normalizer(*rows)
 
     @abc.abstractmethod
     def _inner_cdf(self, share: Tensor) -> Tensor:
         """For shares in (0, 1) of a class that varies."""
 
     @abc.abstractmethod
-    def _solve(self, probability: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log odds of a quantile; a function that is 0 there, with gradients; and its slope."""
+    def _solve(self, probability: Tensor) -> Root:
+        """For probabilities in (0, 1) of a class that varies."""
 
     def cdf(self, share: Tensor) -> Tensor:
         value = self._inner_cdf(where((share <= 0) | (share >= 1), 0.5, share))
@@ -87,35 +91,3 @@ def scaled(logits: Tensor, factor: Tensor) -> Tensor:
     """`factor * logits`, with absent classes kept out of the gradient."""
     absent = logits == -math.inf
     return where(absent, -math.inf, factor[..., None] * where(absent, 0.0, logits))
-
-
-class CCMarginals(Marginals):
-    """The CC's marginals have a closed form in the normalizer."""
-
-    log2_pairs = 27
-
-    def _inner_cdf(self, share: Tensor) -> Tensor:
-        log_survival = self._log_survival(share, 1 - share)
-        return where(log_survival >= 0, 0.0, -tf.math.expm1(log_survival))
-
-    def _solve(self, probability: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        goal = tf.math.log1p(-probability)
-
-        def miss(odds: Tensor) -> Tensor:
-            return self._log_survival(tf.sigmoid(odds), tf.sigmoid(-odds)) - goal
-
-        def bisect(odds: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-            return tf.stop_gradient(odds + step * tf.sign(miss(odds))), step / 2
-
-        start = tf.zeros_like(goal), tf.constant(_LOG_ODDS / 2, tf.float64)
-        odds = tf.while_loop(lambda *_: True, bisect, start, maximum_iterations=_BISECTIONS)[0]
-        odds = where(self.absent | (self.dimension == 0), 0.0, tf.stop_gradient(odds))
-        with tf.GradientTape() as tape:
-            tape.watch(odds)
-            error = miss(odds)
-        return odds, error, tape.gradient(error, odds)
-
-    def _log_survival(self, share: Tensor, rest: Tensor) -> Tensor:
-        tilt = where(self.absent, 0.0, self.own[0]) * share
-        others = _family.log_normalizer(scaled(self.rows[0], rest))
-        return tilt + self.dimension * tf.math.log(rest) + others - self.log_z

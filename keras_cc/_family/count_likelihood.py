@@ -1,0 +1,93 @@
+"""The negative log likelihood of counts, drawn from shares that are tilted Dirichlet."""
+
+import functools
+import math
+
+from keras_cc import _backend
+from keras_cc._backend import Plan, Tensor, ops
+from keras_cc._checks import LARGEST_TOTAL, UNSUPPORTED, is_supported
+from keras_cc._family.likelihood import require_scorable
+from keras_cc._family.moments import mean, mean_log
+from keras_cc._kernel import Quadrature, end_loop, log_peak
+
+TOO_MANY = (
+    f"A row's counts may total at most {LARGEST_TOTAL:,.0f}. Counting noise is negligible there, "
+    "so score such rows as shares."
+)
+
+
+def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor, strict: bool = True) -> Tensor:
+    """For `[..., K]` tensors of one shape and dtype, with the multinomial coefficient.
+
+    A row of zeros is padding. The counts get no gradient. Unless `strict`, only a total that is
+    too large raises: impossible counts give infinity, and other bad input NaN.
+    """
+    loss, in_logits, in_alpha, supported, countable, *checks = _backend.run(
+        count_kernel, counts, logits, alpha, plan=Plan(block=2**17)
+    )
+    if strict:
+        _backend.require(supported, UNSUPPORTED)
+        require_scorable(*checks)
+    _backend.require(countable, TOO_MANY)
+    return _backend.with_gradient(loss, _rule, counts, logits, alpha, in_logits, in_alpha)
+
+
+def count_kernel(counts: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+    """The loss, its gradients in the logits and in alpha, and four checks of each row."""
+    prior = Quadrature(logits, alpha)
+    posterior = Quadrature(logits, alpha + ops.maximum(counts, 0.0), checked=False)
+    n, absent = prior.inner_targets(counts), prior.logits == -math.inf
+    total, seen = prior.total(n), n > 0
+
+    # The ratio of the two normalizers, written about the posterior's saddle x. Each large term is
+    # then a count or a concentration times u - 1 - log u, for some u near 1.
+    x = posterior.alpha * posterior.r
+    whole = ops.where(seen, n, 1.0)
+    to_data, to_prior = total * x / whole, x * (prior.shift + prior.gap) / prior.alpha
+    log_to_prior = ops.log(to_prior)
+    of_data = whole * (to_data - 1 - ops.log(to_data)) + _stirling(whole)
+    terms = ops.where(seen, of_data, total * x) + prior.alpha * (to_prior - 1 - log_to_prior)
+    terms = terms + (log_peak(posterior.alpha) - log_peak(prior.alpha))
+    loss = prior.total(end_loop(ops.where(absent, 0.0, terms))) - _stirling(total)
+    loss = loss + (1 - prior.total(x)) * (total - (posterior.shift - prior.shift))
+    loss = loss + ops.log(prior.integral / posterior.integral)
+    in_alpha = ops.where(absent, 0.0, prior.log_factor() - posterior.log_factor() - log_to_prior)
+
+    valid = (total < math.inf) & ops.all(n >= 0, prior.axis, keepdims=True)
+    padding, countable = valid & (total == 0), ~(total > LARGEST_TOTAL)
+    possible = ~ops.any(absent & seen, prior.axis, keepdims=True)
+    good = valid & countable
+    loss = ops.where(good & possible, loss, math.inf)
+    loss = ops.where(countable & (total < math.inf), loss, math.nan)
+    gradients = (
+        prior.outer(ops.where(padding, 0.0, ops.where(good & possible, gradient, math.nan)))
+        for gradient in (prior.mean() - posterior.mean(), in_alpha)
+    )
+    supported = ops.all(is_supported(alpha) | ops.isnan(alpha) | (logits == -math.inf), -1)
+    checks = supported | prior.flat(padding), *map(prior.flat, (countable, valid, possible))
+    return prior.flat(ops.where(padding, 0.0, loss)), *gradients, *checks
+
+
+def _stirling(n: Tensor) -> Tensor:
+    """`log n! - (n log n - n)`."""
+    return ops.log(n) - log_peak(n)
+
+
+def _rule(
+    upstream: Tensor, counts: Tensor, logits: Tensor, alpha: Tensor, *gradients: Tensor
+) -> list[Tensor]:
+    pairs = zip(gradients, (mean, mean_log), strict=True)
+    gradients = tuple(
+        _backend.with_gradient(
+            value, functools.partial(_second_rule, moment), counts, logits, alpha
+        )
+        for value, moment in pairs
+    )
+    return [None, *(upstream[..., None] * gradient for gradient in gradients), None, None]
+
+
+def _second_rule(moment: Tensor, upstream: Tensor, counts: Tensor, *prior: Tensor) -> list[Tensor]:
+    def gradient(logits: Tensor, alpha: Tensor) -> Tensor:
+        return moment(logits, alpha) - moment(logits, alpha + counts)
+
+    return [None, *_backend.pullback(gradient, upstream, *prior)]

@@ -1,0 +1,77 @@
+"""The negative log likelihood of shares or counts under a `Spread`, fused into one kernel."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from keras_cc import _backend
+from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._family.count_likelihood import count_kernel
+from keras_cc._family.spread import Spread
+from keras_cc._family.tilted_likelihood import tilted_kernel
+
+
+class Scored(NamedTuple):
+    """For each row. The arrays of components by classes are flattened."""
+
+    loss: Tensor
+    in_outputs: Tensor  # Its gradients, with the correction held fixed.
+    in_weights: Tensor
+    correction: Tensor
+    log_weight: Tensor
+    logits: Tensor
+    alpha: Tensor
+
+
+def score_mixture(
+    spread: Spread, targets: Tensor, outputs: Tensor, weights: Tensor, correction: Tensor
+) -> Scored:
+    """For float32 arrays of one row each. A row of zeros in `targets` is padding.
+
+    A `correction` of NaN is found anew, and any other is kept. Holding it fixed changes a gradient
+    by a multiple of `targets - mean`, whose expectation is zero.
+    """
+    return Scored(*_backend.run(_kernel(spread), targets, outputs, weights, correction))
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(spread: Spread) -> Kernel:
+    size, count = spread.classes, spread.components + 1
+
+    def kernel(targets: Tensor, outputs: Tensor, weights: Tensor, given: Tensor) -> Scored:
+        absent, unknown = outputs == -math.inf, given != given
+        given = ops.reshape(ops.where(unknown, 0.0, given), (-1, count - 1, size))
+        mixture = spread.mixture(outputs, weights, given)
+        logits, change = spread.corrected(mixture, absent, unknown[:, :1])
+        correction, logits = given + change, ops.where(absent[:, None], -math.inf, logits)
+
+        repeated = targets[:, None] + ops.zeros_like(mixture.alpha)
+        flat = [ops.reshape(x, (-1, size)) for x in (repeated, logits, mixture.alpha)]
+        if spread.resolution is None:
+            losses, *gradients = count_kernel(*flat)[:3]
+            gradient = ops.concatenate(gradients, -1)
+        else:
+            parameters = ops.concatenate(flat[1:], -1)
+            losses, gradient = tilted_kernel(spread.resolution, 0.0)(flat[0], parameters)[:2]
+        joint = mixture.log_weight - ops.reshape(losses, (-1, count, 1))
+        best = ops.max(joint, 1, keepdims=True)
+        chances = ops.exp(joint - best)
+        total = ops.sum(chances, 1, keepdims=True)
+        used = ops.any(targets != 0, -1)
+        chances = ops.where(used[:, None, None], chances / total, 0.0)
+        gradient = ops.where(chances > 1e-12, ops.reshape(gradient, (-1, count, 2 * size)), 0.0)
+
+        def parameters_of(outputs: Tensor, weights: Tensor) -> Tensor:
+            again = spread.mixture(outputs, weights, correction)
+            return ops.concatenate([again.logits, again.alpha, again.log_weight], -1)
+
+        upstream = ops.concatenate([chances * gradient, -chances], -1)
+        return Scored(
+            ops.where(used, -(best + ops.log(total))[:, 0, 0], 0.0),
+            *_backend.pullback(parameters_of, upstream, outputs, weights),
+            ops.reshape(correction, (-1, (count - 1) * size)),
+            mixture.log_weight[..., 0],
+            *(ops.reshape(x, (-1, count * size)) for x in (logits, mixture.alpha)),
+        )
+
+    return lambda *arrays: tuple(kernel(*arrays))

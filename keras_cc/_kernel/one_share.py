@@ -1,0 +1,84 @@
+"""The density of one share, to about three digits, at a cost that does not grow with K.
+
+It is a gamma density in the share t, times that of the other classes' sum at 1 - t. The variable
+is y = log(t s), where s is the others' saddle there. For a Dirichlet that is the log odds, and in
+general it also spreads out the sharp edge that other classes can make.
+
+Each tensor has one entry, a class of a row, on its last axis.
+"""
+
+from keras_cc._backend import Tensor, ops
+from keras_cc._kernel.clusters import FAR, Classes
+from keras_cc._kernel.contour import integrand
+from keras_cc._kernel.forms import Basis
+from keras_cc._kernel.rules import SINGLE_TILTED
+from keras_cc._kernel.saddle import exact_saddle
+
+_LARGEST_Y = 40.0  # Beyond this, a square of 1 / s would underflow.
+
+
+class OneShare:
+    """For `own` of shape `[1, entries]` and `others` of `[n, entries]`, in float32."""
+
+    def __init__(self, own: Classes, others: Classes) -> None:
+        gap = ops.where(others.alpha > 0, others.gap, FAR)
+        nearest = ops.min(gap, 0, keepdims=True)
+        self.gap, self.alpha, self.own_alpha = gap - nearest, others.alpha, own.alpha
+        # As in the kernel, the top class counts as at least 1 in finding a saddle.
+        self.lift = ops.maximum(1 - _total(ops.where(gap == nearest, self.alpha, 0.0)), 0.0)
+        self._gaps = ops.concatenate([0 * nearest, self.gap])
+        self._count = ops.maximum(own.alpha, 1.0)
+        saddle = exact_saddle(
+            ops.concatenate([own.gap, nearest, gap]),
+            ops.concatenate([self._count, self.lift, self.alpha]),
+            0,
+        )
+        # Each term of the density is written about this point, where its large parts cancel.
+        self._share, self._saddle = self._count / (saddle + own.gap), saddle + nearest
+        self._r = 1 / (self._saddle + self.gap)
+        mass = self.lift + _total(self.alpha * ops.square(self._saddle * self._r))
+        point = self._share * self._saddle
+        self.centre = ops.minimum(ops.log(point), _LARGEST_Y - 4)
+        ratio = ops.minimum(point / mass, 1e15)
+        spread = (1 + ratio) * ops.rsqrt(self._count + mass * ratio * ratio)
+        self.width = ops.minimum(spread, 1.0)
+        # Past this, the others are a Dirichlet and the density is exponential in y.
+        last = ops.max(ops.where(self.alpha > 0, self.gap + self.alpha, 0.0), 0, keepdims=True)
+        self.reach = ops.minimum(ops.maximum(ops.log(last) + 5, self.centre + 8), _LARGEST_Y)
+
+    def log_density(self, y: Tensor) -> Tensor:
+        """Up to a constant for each entry."""
+        point = ops.exp(y)
+        saddle = self._saddle_at(point)
+        gap = self.gap / saddle
+        r = 1 / (1 + gap)
+        squares = _total(self.alpha * r * r)
+        mass = self.lift + squares
+        sigma = ops.sqrt(mass)
+        basis = Basis(SINGLE_TILTED, sigma, ops.ones_like(sigma), gap, r, -2, brief=False)
+        sums = [squares / mass, basis.sums(self.alpha), -self.lift / sigma]
+        terms = integrand(SINGLE_TILTED, basis.tables, ops.concatenate(sums))
+        integral = _total(terms[: SINGLE_TILTED.num_nodes])
+
+        moved, ratio = (saddle + self.gap) * self._r, point / saddle / self._share
+        own = self.own_alpha * ops.log(ratio) - self._count * (ratio - 1)
+        others = _total(self.alpha * (ops.log(moved) - (moved - 1) / moved))
+        lifted = self.lift * (1 - self._saddle / saddle)
+        return own - others + lifted + ops.log(integral * sigma * (saddle / (point + mass)))
+
+    def log_odds(self, y: Tensor) -> Tensor:
+        """`log(t / (1 - t))` at `[m, entries]` points, which may be far out in either tail."""
+        inside = ops.minimum(y, _LARGEST_Y)
+        saddle = self._saddle_at(ops.exp(inside)[:, None])
+        rest = self.lift + ops.sum(self.alpha * (saddle / (saddle + self.gap)), -2)
+        return y - ops.log(rest)
+
+    def _saddle_at(self, point: Tensor) -> Tensor:
+        """`t s = point` makes the saddle's equation that of one more class at the top."""
+        first = ops.cast(ops.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
+        alpha = ops.concatenate([self.lift, self.alpha]) + first * point
+        return exact_saddle(self._gaps, alpha, -2)
+
+
+def _total(values: Tensor) -> Tensor:
+    return ops.sum(values, 0, keepdims=True)

@@ -1,0 +1,68 @@
+"""Quantiles of each share."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._checks import (
+    as_tensor,
+    check_broadcast,
+    check_classes,
+    compute_dtype,
+    dtype_of,
+    require_supported,
+)
+from keras_cc.ops._symbolic import symbolic
+
+
+@symbolic()
+def quantile(logits: Tensor, probability: Tensor, concentration: Tensor | None = None) -> Tensor:
+    """A quantile of each share: fast, approximate, and on every backend.
+
+    >>> low, high = keras_cc.ops.quantile([0.0, 0.0], [[0.05], [0.95]], [2.0, 8.0])
+    >>> round(float(low[0]), 2), round(float(high[0]), 2)
+    (0.04, 0.43)
+
+    Apart from the rounding of the result, its error in probability is at most 0.01, and 0.004 if
+    every concentration is at least 0.5. Its time is linear in the rows and the classes. It has no
+    gradient. The distributions' `marginal_quantile` is exact, and has one.
+
+    Args:
+        logits: `[..., K]`.
+        probability: In [0, 1]. It broadcasts with the logits, so several levels go on a leading
+            axis of their own.
+        concentration: For the tilted Dirichlet. It broadcasts with the logits.
+
+    Returns:
+        `[..., K]`. An absent class gets 0.
+    """
+    dtype = compute_dtype(dtype_of(logits) or dtype_of(concentration))
+    given = logits, 1.0 if concentration is None else concentration, probability
+    arrays = [as_tensor(values, dtype) for values in given]
+    check_classes(arrays[0], "logits")
+    check_broadcast(arrays[1], arrays[0], "logits")
+    for other, name in zip(arrays, ("logits", "concentration"), strict=False):
+        check_broadcast(arrays[2], other, name, "probability")
+    if not all(map(_backend.has_values, arrays)):
+        if arrays[0].shape[-1] is None:
+            raise ValueError(
+                "`quantile` needs the number of classes to be known when it is traced."
+            )
+        zeros = sum(ops.zeros_like(array) for array in arrays)
+        return _checked(*(array + zeros for array in arrays))[0]
+    values: Any = np.broadcast_arrays(*map(keras.ops.convert_to_numpy, arrays))
+    return as_tensor(_family.in_fixed_blocks(_checked, *values)[0], dtype)
+
+
+def _checked(logits: Tensor, alpha: Tensor, probability: Tensor) -> tuple[Tensor]:
+    require_supported(alpha, unused=logits == -math.inf)
+    _backend.require(
+        ~((probability < 0) | (probability > 1)),
+        "`probability` must be in [0, 1]. For the ends of a 90% interval, pass 0.05 and 0.95.",
+    )
+    return (_family.quantile(logits, alpha, probability),)

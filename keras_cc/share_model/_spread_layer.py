@@ -1,0 +1,139 @@
+"""The weights of the spread, and how a step trains them and the network."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc import _backend, _family
+from keras_cc._backend import Tensor
+from keras_cc._family import Spread, Weights
+
+# How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
+_STEPS, _LOWEST_RATE = Weights(0.1, 0.02, 0.03, 0.02, 0.05), 1e-3
+# A training step scores at most about this many entries, and never fewer rows than this.
+_ENTRIES, _FEWEST_ROWS = 2**12, 16
+_MEMORY = 512  # The rows over which the level's gradient is averaged.
+
+
+class SpreadLayer(keras.Layer):
+    """The softmax of `[..., K]` logits, and the weights that give it a distribution.
+
+    The weights are stored over a gain, which follows the optimizer's rate. So they settle in about
+    a hundred steps, under the same optimizer as the network.
+    """
+
+    def __init__(self, components: int, resolution: float | None) -> None:
+        super().__init__(dtype="float32", autocast=False, name="spread")
+        self.components, self.resolution, self.supports_masking = components, resolution, True
+        self.rate = self._state("rate", keras.initializers.Constant(_LOWEST_RATE))
+        self.steps = self._state("steps_in_an_epoch", keras.initializers.Constant(100.0))
+        # A running sum of the level's gradient, its weight, and where the next sample starts.
+        self.trail = self._state("trail", "zeros", (3,))
+
+    def build(self, input_shape: Any) -> None:
+        self.design = Spread(int(input_shape[-1]), self.components, self.resolution)
+        start = self.design.start() / self._steps() * _LOWEST_RATE
+        self.raw = self.add_weight(
+            start.shape, keras.initializers.Constant(start.tolist()), name="raw"
+        )
+
+    def call(self, logits: Tensor) -> Tensor:
+        return ops.softmax(
+            logits if "float64" in str(logits.dtype) else ops.cast(logits, "float32")
+        )
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def values(self) -> np.ndarray:
+        raw, rate = map(ops.convert_to_numpy, (self.raw, self.rate))
+        return np.asarray(raw * self._steps() / rate)
+
+    def follow(self, rate: float) -> None:
+        """Suits the gain to this learning rate, and leaves the values as they are."""
+        rate = max(rate, _LOWEST_RATE)
+        if self.built:
+            self.raw.assign(self.raw * (rate / self.rate))
+        self.rate.assign(rate)
+
+    def loss(self, targets: Tensor, logits: Tensor, weight: Tensor, training: bool) -> Tensor:
+        """The weighted sum of the negative log likelihoods of `[rows, K]` targets.
+
+        Its gradient in the logits is cross-entropy's. A bad target makes it infinite, and moves
+        no weight.
+        """
+        checked = _family.check_targets(self.resolution is None, targets, logits)
+        if _backend.has_values(checked.fault) and (fault := int(ops.max(checked.fault))):
+            raise ValueError(_family.FAULTS[fault - 1])
+        weight = weight * ops.sign(checked.total)
+        raw = ops.convert_to_tensor(self.raw)
+        gain = _backend.constant(self._steps(), raw) / self.rate
+        values = ops.stop_gradient(raw) * gain
+
+        rows = [targets, ops.stop_gradient(logits), weight[:, None]]
+        picked, outputs, part = self._sample(rows) if training else rows
+        picked, outputs = (ops.where(part == 0, 0.0, x) for x in (picked, outputs))
+        unknown = ops.tile(part * math.nan, (1, self.components * self.design.classes))
+        scored = _family.score_mixture(self.design, picked, outputs, values + 0 * part, unknown)
+        whole, seen = ops.sum(weight), ops.sum(part)
+        part = ops.divide_no_nan(part, seen)
+        loss = whole * ops.sum(part[:, 0] * scored.loss)
+        loss = ops.where(ops.any(checked.fault > 0), math.inf, loss)
+
+        slope = ops.sum(part * scored.in_weights, 0)
+        if training and self.trainable:
+            self._record(slope[0], ops.sum(ops.sign(ops.abs(part))))
+        prior = _backend.constant(self.design.prior_precision(), raw) * values / self.steps
+        # Adam ignores this scale. It suits plain gradient descent, which does not.
+        size = self.design.classes
+        scale = self.design.filled(Weights(1 / size, 1 / size, 1, 1 / size, 1))
+        in_raw = (whole * slope + prior) * _backend.constant(scale, raw)
+        if self.resolution is None:
+            weight = self._by_information(weight, checked.total, values[0])
+        in_logits = weight[:, None] * checked.residual
+        return _backend.with_gradient(
+            loss, _rule, logits, raw, *map(ops.stop_gradient, (in_logits, in_raw))
+        )
+
+    def unsettled(self) -> float:
+        """About how far the level is from its best value, as the log of a factor."""
+        total, weight, _ = ops.convert_to_numpy(self.trail)
+        return float(-total / weight / ((self.design.classes - 1) / 2)) if weight else 0.0
+
+    def _sample(self, arrays: list[Tensor]) -> list[Tensor]:
+        """Evenly spaced rows, from a start that moves on in each step."""
+        most = max(_ENTRIES // (self.design.classes * (self.components + 1)), _FEWEST_ROWS)
+        rows = ops.shape(arrays[0])[0]
+        if isinstance(rows, int) and rows <= most:
+            return arrays
+        count = most if isinstance(rows, int) else ops.minimum(rows, most)
+        stride = ops.cast(rows, "float32") / ops.cast(count, "float32")
+        places = (ops.cast(ops.arange(count), "float32") + self.trail[2]) * stride
+        places = ops.minimum(ops.cast(places, "int32"), rows - 1)
+        places = ops.where(stride > 1, places, ops.cast(ops.arange(count), "int32"))
+        return [ops.take(array, places, 0) for array in arrays]
+
+    def _record(self, slope: Tensor, rows: Tensor) -> None:
+        total, weight, start = ops.unstack(ops.convert_to_tensor(self.trail), 3)
+        kept, start = ops.exp(-rows / _MEMORY), start + 0.618034
+        self.trail.assign(
+            ops.stack([kept * total + rows * slope, kept * weight + rows, start - ops.floor(start)])
+        )
+
+    def _by_information(self, weight: Tensor, total: Tensor, level: Tensor) -> Tensor:
+        """A row of N counts says N / (N + A) as much of the mean as its exact shares would."""
+        share = total / (total + self.design.classes * ops.exp(level))
+        return weight * share * ops.divide_no_nan(ops.sum(weight), ops.sum(weight * share))
+
+    def _steps(self) -> np.ndarray:
+        return self.design.filled(_STEPS)
+
+    def _state(self, name: str, initializer: Any, shape: tuple[int, ...] = ()) -> keras.Variable:
+        return self.add_weight(shape, initializer, trainable=False, aggregation="mean", name=name)
+
+
+def _rule(upstream: Tensor, _: Tensor, __: Tensor, *gradients: Tensor) -> list[Tensor]:
+    return [*(upstream * gradient for gradient in gradients), None, None]

@@ -1,0 +1,157 @@
+"""Compares ShareModel with cross-entropy and the Dirichlet, on one small network and public tables.
+
+    KERAS_BACKEND=jax python tutorials/share_networks.py --data FOLDER
+
+Each table is split into 60% to train on, 20% to stop early on, and 20% to test on. The Dirichlet
+is the better, on the second part, of its two forms. Finished runs are kept in the output folder.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import layers, ops
+from scipy.special import softmax
+from support import calibration, common, public_tables
+from support.baselines import dirichlet_multinomial_loss
+from support.share_tables import Table
+
+from keras_cc import ShareModel, TiltedDirichletLoss
+
+CROSS_ENTROPY, COMMON, FULL = "cross-entropy", "Dirichlet, common", "Dirichlet, full"
+RESOLUTION = 1e-3
+
+
+class Part(NamedTuple):
+    x: tuple[np.ndarray, np.ndarray]  # The predictors, and which classes are present.
+    y: np.ndarray
+    shares: np.ndarray
+
+
+def split(table: Table, counts: bool, seed: int) -> list[Part]:
+    folds = public_tables.fold_numbers(table, np.arange(len(table.x)), 5, seed)
+    train = table.x[folds > 1]
+    x = np.float32((table.x - train.mean(0)) / np.where(train.std(0) > 0, train.std(0), 1))
+    y = np.float32(table.amounts if counts else table.shares)
+    return [
+        Part((x[rows], table.present[rows]), y[rows], table.shares[rows])
+        for rows in (folds > 1, folds == 1, folds == 0)
+    ]
+
+
+def network(part: Part, method: str) -> keras.Model:
+    x, present = keras.Input(part.x[0].shape[1:]), keras.Input(part.y.shape[1:], dtype="bool")
+    logits = layers.Dense(part.y.shape[1])(layers.Dense(32, "relu")(x))
+    logits = ops.where(present, logits, -1e9 if method == CROSS_ENTROPY else -np.inf)
+    if method == COMMON:  # The gain lets the precision settle as soon as the network does.
+        level = layers.Dense(1, use_bias=False, kernel_initializer="zeros")(0 * x[:, :1] + 10)
+        logits = ops.log_softmax(logits) + level
+    return keras.Model((x, present), logits)
+
+
+def dirichlet_loss(counts: bool) -> Any:
+    """For log concentrations. It scores zeros as ShareModel does."""
+    tilted = TiltedDirichletLoss(RESOLUTION, reduction=None)
+
+    def loss(y: Any, logs: Any) -> Any:
+        alpha = 1e-3 + ops.exp(ops.minimum(logs, 15.0))
+        if counts:
+            return dirichlet_multinomial_loss(y, alpha)
+        return tilted(y, ops.concatenate([ops.where(logs == -np.inf, -np.inf, 0.0), alpha], -1))
+
+    return loss
+
+
+def coverage(model: ShareModel, test: Part, counts: bool) -> float:
+    x, y, shares = keras.tree.map_structure(lambda values: values[:300], test)
+    total = y.sum(1) if counts else None
+    if not counts:
+        shares = np.where(shares <= RESOLUTION, 0, np.where(shares >= 1 - RESOLUTION, 1, shares))
+    inside = calibration.inside(
+        lambda level: model.predict_interval(x, level, total, verbose=0), shares
+    )
+    return float(inside[x[1]].mean())
+
+
+def run(parts: list[Part], counts: bool, method: str, seed: int, epochs: int) -> dict[str, float]:
+    keras.utils.clear_session()
+    keras.utils.set_random_seed(seed)
+    (train, held_out, test), model = parts, network(parts[0], method)
+    loss: Any = dirichlet_loss(counts)
+    if method == CROSS_ENTROPY:
+        loss = keras.losses.CategoricalCrossentropy(from_logits=True)
+        train, held_out = (part._replace(y=np.float32(part.shares)) for part in (train, held_out))
+    elif method.startswith("ShareModel"):
+        options = {"components": int(method.split()[1])} if " " in method else {}
+        model, loss = ShareModel(model, "counts" if counts else "shares", **options), None
+    model.compile(keras.optimizers.Adam(0.003), loss)
+    stop = keras.callbacks.EarlyStopping(patience=15, restore_best_weights=True)
+    with warnings.catch_warnings(record=True) as caught:
+        model.fit(
+            *train[:2],
+            32,
+            epochs,
+            0,
+            [stop],
+            validation_data=held_out[:2],
+            validation_batch_size=4096,
+        )
+    predicted = model.predict(test.x, 4096, verbose=0)
+    predicted = predicted if loss is None else softmax(predicted, 1)
+    scores = {
+        "epochs": stop.best_epoch + 1,
+        "validation": -stop.best,
+        "RMSE": np.sqrt(np.mean((predicted - test.shares) ** 2)),
+    }
+    if method != CROSS_ENTROPY:
+        rows = (
+            model.log_likelihood(*test[:2], verbose=0)
+            if loss is None
+            else -loss(test.y, model(test.x))
+        )
+        scores |= {
+            "log likelihood": np.mean(rows),
+            "standard error": np.std(rows) / len(rows) ** 0.5,
+        }
+    if method == "ShareModel":
+        scores["coverage"] = coverage(model, test, counts)
+        scores["warned"] = any(
+            "concentration" in str(w.message) or "spread" in str(w.message) for w in caught
+        )
+    return {name: float(value) for name, value in scores.items()}
+
+
+def main() -> None:
+    parser = common.parser(__doc__, "share_networks")
+    parser.add_argument("--data", type=Path, required=True, help="a folder with the public tables")
+    parser.add_argument("--components", type=int, nargs="+", default=[], help="also try these")
+    parser.add_argument("--seed", type=int, default=0, help="of the split and the network")
+    args = parser.parse_args()
+    try:
+        paths = public_tables.found_in(args.data)
+    except ValueError as error:
+        sys.exit(str(error))
+    args.output.mkdir(parents=True, exist_ok=True)
+    methods = [CROSS_ENTROPY, COMMON, FULL, "ShareModel"][:: 3 if args.quick else 1]
+    results, epochs = {}, 2 if args.quick else 1000
+    for name, path in list(paths.items())[: 1 if args.quick else None]:
+        table, columns = public_tables.read(path)
+        parts = split(table, columns.counts, args.seed)
+        for method in *methods, *(f"ShareModel {count}" for count in args.components):
+            saved = args.output / f"{name}, {method}, {args.seed}, {epochs}.json"
+            if not saved.exists():
+                saved.write_text(json.dumps(run(parts, columns.counts, method, args.seed, epochs)))
+            results[name, method] = json.loads(saved.read_text())
+            print(name, method, results[name, method], flush=True)
+    common.save_table(
+        pd.DataFrame(results).T.rename_axis(["table", "model"]), args.output, "scores"
+    )
+
+
+if __name__ == "__main__":
+    main()
