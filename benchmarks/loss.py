@@ -4,12 +4,9 @@ It runs on the backend that KERAS_BACKEND names. Memory is measured on TensorFlo
 measures it on every backend.
 """
 
-import argparse
-from pathlib import Path
-
 import pandas as pd
 from contenders import BACKEND, CLOSED_FORM, CROSS_ENTROPY, LOSSES, value_and_gradient
-from timing import first_call, interleaved
+from timing import arguments, first_call, interleaved, save
 
 SHAPES = [(1000, 10), (1000, 100), (256, 1000), (32, 32_000), (8, 256_000)]
 
@@ -42,19 +39,13 @@ def with_memory_and_ratios(table: pd.DataFrame, xla: bool) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=3.0, help="timing for each case")
-    parser.add_argument("--quick", action="store_true", help="one small shape")
-    parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks"))
-    args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
+    args = arguments(__doc__)
     sections = {"default": False, "xla": True} if BACKEND == "tensorflow" else {BACKEND: False}
     for name, xla in list(sections.items())[: 1 if args.quick else None]:
         shapes = SHAPES[: 1 if args.quick else None]
         tables = {shape: measure(*shape, xla, args.seconds) for shape in shapes}
         table = with_memory_and_ratios(pd.concat(tables, names=["rows", "K"]), xla)
-        table.to_csv(args.output / f"loss_{name}.csv")
-        print(f"\n{name}\n{table.to_string(float_format='{:.2f}'.format)}", flush=True)
+        save(table, args, f"loss_{name}")
 
 
 if __name__ == "__main__":

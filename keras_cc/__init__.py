@@ -15,16 +15,18 @@ if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategoricalLayer as ContinuousCategoricalLayer
     from keras_cc.distribution import TiltedDirichlet as TiltedDirichlet
     from keras_cc.distribution import TiltedDirichletMultinomial as TiltedDirichletMultinomial
+    from keras_cc.regressor import ShareRegressor as ShareRegressor
 
 __version__ = "0.3.0"
 
-# These import TensorFlow Probability on first use, so `import *` leaves them out.
-_LAZY = (
-    "ContinuousCategorical",
-    "ContinuousCategoricalLayer",
-    "TiltedDirichlet",
-    "TiltedDirichletMultinomial",
-)
+# These import TensorFlow Probability or scikit-learn on first use, so `import *` leaves them out.
+_LAZY = {
+    "ContinuousCategorical": "distribution",
+    "ContinuousCategoricalLayer": "distribution",
+    "ShareRegressor": "regressor",
+    "TiltedDirichlet": "distribution",
+    "TiltedDirichletMultinomial": "distribution",
+}
 
 __all__ = [
     "CCDistillation",
@@ -47,5 +49,5 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
-        return getattr(importlib.import_module("keras_cc.distribution"), name)
+        return getattr(importlib.import_module(f"keras_cc.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'keras_cc' has no attribute {name!r}")

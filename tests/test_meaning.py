@@ -205,7 +205,7 @@ def test_parameters_that_happen_to_sum_to_one():
 @pytest.mark.parametrize("loss", HEADS)
 def test_a_rounding_residue_is_a_zero(loss):
     clean, outputs = np.float32([[60, 40, 0]] * 4), outputs_for(loss)
-    residues = np.float32([[1e-14], [-1e-14], [8e-6], [-8e-6]]) * np.float32([0, 0, 1])
+    residues = np.float32([[1e-14], [-1e-14], [2**-17], [-(2**-17)]]) * np.float32([0, 0, 1])
     absent = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
     for given in outputs, absent:
         found, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))

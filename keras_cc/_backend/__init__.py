@@ -58,6 +58,7 @@ from keras_cc._backend.common import GradientRule as GradientRule
 from keras_cc._backend.common import Kernel as Kernel
 from keras_cc._backend.common import Plan as Plan
 from keras_cc._backend.common import Tensor as Tensor
+from keras_cc._backend.common import bucket_of as bucket_of
 from keras_cc._backend.common import callers as callers
 
 BACKEND = keras.backend.backend()

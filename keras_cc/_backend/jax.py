@@ -28,6 +28,13 @@ _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
     batch, width = arrays[0].shape[:-1], arrays[0].shape[-1]
     rows = math.prod(batch)
+    if (
+        len(batch) == 1
+        and plan == USUAL
+        and all(map(has_values, arrays))
+        and bucket_of(rows, width) == rows
+    ):
+        return tuple(_compiled(kernel)(*arrays))  # Each step below would cost a call of its own.
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
     if isinstance(rows, int) and plan.needs_blocks(rows, width) and jax.device_count() == 1:

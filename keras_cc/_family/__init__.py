@@ -4,7 +4,6 @@ Every function runs on every backend, and takes any batch shape. A trailing `*al
 the CC, and holds the tilted Dirichlet's concentration otherwise. All arrays have one shape.
 """
 
-from keras_cc._family.blocks import in_fixed_blocks
 from keras_cc._family.count_likelihood import count_likelihood
 from keras_cc._family.derivatives import differentiable
 from keras_cc._family.divergence import divergence
@@ -21,7 +20,7 @@ from keras_cc._family.moments import (
     variance,
 )
 from keras_cc._family.prediction import predicted_shares
-from keras_cc._family.quantiles import quantile
+from keras_cc._family.quantiles import quantile, quantile_of_arrays
 from keras_cc._family.share_predictions import (
     check_design,
     check_level,
@@ -55,7 +54,6 @@ __all__ = [
     "covariance_product",
     "differentiable",
     "divergence",
-    "in_fixed_blocks",
     "interval_of",
     "log_normalizer",
     "log_normalizer_alone",
@@ -67,6 +65,7 @@ __all__ = [
     "normalize_targets",
     "predicted_shares",
     "quantile",
+    "quantile_of_arrays",
     "require_targets",
     "score_mixture",
     "score_rows",

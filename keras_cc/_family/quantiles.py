@@ -19,6 +19,11 @@ def quantile(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
     return _backend.run(_kernel, logits, alpha, probability, plan=_PLAN)[0]
 
 
+def quantile_of_arrays(*arrays: np.ndarray) -> np.ndarray:
+    """The same for NumPy arrays."""
+    return in_fixed_blocks(functools.partial(_backend.run, _kernel), *arrays)[0]
+
+
 def log_odds_table(logits: np.ndarray, alpha: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """`[..., K, levels]` quantiles of the log odds of each share."""
 

@@ -3,7 +3,7 @@
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE, dtype_of
+from keras_cc._checks import RESIDUE
 from keras_cc._kernel import non_negative
 
 
@@ -18,10 +18,19 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     return targets * ops.reciprocal(total), padding, valid
 
 
-def without_residues(shares: Tensor, resolution: float, dtype: str | None = None) -> Tensor:
-    """Zeros for what rounding in `dtype` leaves of them, if that is far below `resolution`."""
-    limit = min(RESIDUE[dtype or str(dtype_of(shares))], resolution / 100)
-    return ops.where(ops.abs(shares) <= limit, ops.zeros_like(shares), shares)
+def without_residues(shares: Tensor, given: Tensor, resolution: float, axis: int = -1) -> Tensor:
+    """The shares, with zeros for what rounding leaves of a zero in `given`, as in 1 - a - b.
+
+    A float32 residue is as large as a real share may be, but has only a few binary digits. Either
+    kind must also be far below the resolution, and below the uniform share.
+    """
+    size, steps = ops.abs(shares), given * 2.0**32
+    is_coarse = (steps == ops.floor(steps)) & (given < 0.5)
+    limit = min(resolution / 100, 1e-4 / (shares.shape[axis] or 1))
+    wide, narrow = (min(RESIDUE[dtype], limit) for dtype in ("float32", "float64"))
+    return ops.where(
+        (size <= narrow) | (is_coarse & (size <= wide)), ops.zeros_like(shares), shares
+    )
 
 
 def log_of_probs(probs: Tensor) -> Tensor:

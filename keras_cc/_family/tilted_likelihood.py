@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
-from keras_cc._checks import UNSUPPORTED, is_supported
+from keras_cc._checks import RESIDUE, UNSUPPORTED
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._family.shares import (
@@ -15,7 +16,7 @@ from keras_cc._family.shares import (
     through_normalization,
     without_residues,
 )
-from keras_cc._kernel import Censored, Quadrature, Rows, end_loop, log_peak
+from keras_cc._kernel import Censored, Quadrature, Rows, class_sum, end_loop, log_peak, side_by_side
 
 
 class _Reading(NamedTuple):
@@ -31,7 +32,7 @@ def tilted_likelihood(
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
     kernel = tilted_kernel(resolution, smoothing)
     loss, gradient, supported, *checks = _backend.run(
-        kernel, targets, outputs, plan=Plan(block=2**20)
+        kernel, targets, outputs, plan=Plan(block=2**17)
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
@@ -52,24 +53,27 @@ def tilted_kernel(resolution: float, smoothing: float) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         logits, alpha = ops.split(outputs, 2, -1)
         rows = Quadrature(logits, alpha)
-        shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
-        shares = without_residues(shares, resolution)
+        targets = rows.inner_targets(targets)
+        shares, padding, valid = normalize_targets(targets, rows.axis)
+        shares = without_residues(shares, targets, resolution, rows.axis)
         if smoothing:
             shares = smoothed(shares, rows.logits, smoothing, rows.axis)
         absent = rows.logits == -math.inf
-        zero = (shares == 0) & ~absent & ~padding
+        zero = (shares == 0) & ~absent
 
         # The density is that of independent gamma variables, over that of their sum. Written
         # about each variable's mean, its large terms cancel before they are rounded.
         ratio = shares * (rows.shift + rows.gap) / rows.alpha
         log_ratio = ops.log(ratio)
         terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
-        terms = ops.where(shares == 0, 0.0, ops.where(absent, math.inf, terms))
+        lost = ops.where(shares > RESIDUE[rows.dtype], math.inf, 0 * shares)
+        terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
         loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
         in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
         found = loss, rows.mean() - shares, in_alpha
 
         def with_zeros() -> tuple[Tensor, ...]:
+            zero = (shares == 0) & (rows.gap != math.inf) & ~padding
             censored = Censored(rows, zero, resolution)
             moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
             log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
@@ -77,13 +81,19 @@ def tilted_kernel(resolution: float, smoothing: float) -> Kernel:
             of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
             return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
 
-        loss, *gradients = ops.cond(ops.any(zero), with_zeros, lambda: found)
-        on_absent = ops.any(absent & (shares > 0), rows.axis, keepdims=True)
-        possible = padding | ~(on_absent | (rows.top == -math.inf))
+        def count(condition: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+            """XLA adds up numbers several times sooner than it reduces booleans."""
+            return class_sum(
+                lambda *x: ops.cast(condition(*x), rows.dtype), *arrays, axis=rows.axis
+            )
+
+        zeros = count(lambda y, x: (y == 0) & (x != -math.inf), shares, rows.logits)
+        loss, *gradients = ops.cond(ops.any((zeros > 0) & ~padding), with_zeros, lambda: found)
+        possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
         gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
-        supported = ops.all(is_supported(alpha) | ops.isnan(alpha) | (logits == -math.inf), -1)
-        checks = supported | rows.flat(padding), rows.flat(valid), rows.flat(possible)
-        gradient = ops.concatenate([rows.outer(x) for x in gradients], -1)
+        unsupported = count(lambda a, b: (a != a) & (b == b), rows.alpha, rows.inner(alpha))
+        checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
+        gradient = side_by_side(*map(rows.outer, gradients))
         return rows.flat(ops.where(padding, 0.0, loss)), gradient, *checks
 
     return kernel
@@ -132,7 +142,7 @@ def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor
     """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
     (shares, padding, _), (logits, alpha) = normalize_targets(targets), ops.split(outputs, 2, -1)
     logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
-    shares = without_residues(shares, reading.resolution)
+    shares = without_residues(shares, targets, reading.resolution)
     return smoothed(shares, logits, reading.smoothing, -1), logits, alpha, padding
 
 

@@ -18,7 +18,7 @@ from keras_cc._kernel.panels import log_odds_quantiles
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
 from keras_cc._kernel.sums import add
-from keras_cc._kernel.workarounds import end_loop, stored_once
+from keras_cc._kernel.workarounds import end_loop, side_by_side, stored_once
 
 __all__ = [
     "Censored",
@@ -38,5 +38,6 @@ __all__ = [
     "log_odds_quantiles",
     "log_peak",
     "non_negative",
+    "side_by_side",
     "stored_once",
 ]

@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
-from keras_cc._backend import Tensor, ops
+import numpy as np
+
+from keras_cc._backend import Tensor, constant, matmul, ops
 from keras_cc._kernel.saddle import exact_saddle
 
 FAR = 1e30  # The gap of a class that is not there.
 _CLUSTERS = 5
+_RUN = 64  # Classes whose sums take one matrix product.
 
 
 class Classes(NamedTuple):
@@ -38,17 +41,14 @@ def _clustered(gap: Tensor, alpha: Tensor) -> list[Tensor]:
 
     The two are a Gauss rule: they keep the cluster's sums of `alpha r^n` for n from 0 to 3.
     """
-    order = ops.argsort(gap, -1)
-    gap, alpha = (ops.take_along_axis(x, order, -1) for x in (gap, alpha))
-    is_top = ops.cast(ops.arange(gap.shape[-1]) == 0, "float32")
+    index = ops.cast(ops.arange(gap.shape[-1]), "float32")
+    is_top = ops.cast(
+        index == ops.min(ops.where(gap == 0, index, FAR), -1, keepdims=True), "float32"
+    )
     saddle = exact_saddle(gap, ops.maximum(alpha, is_top), -1)
     r, rest = 1 / (saddle + gap), alpha * (1 - is_top)
-    # Clusters take equal lengths of log r, which counts for less below a large concentration.
-    steps = ops.minimum(ops.log(r[:, 1:-1] / r[:, 2:]), 3.0) * ops.sign(alpha[:, 2:])
-    steps = steps * ops.rsqrt(1 + ops.cumsum(rest[:, 1:-1], -1))
-    length = ops.concatenate([0 * r[:, :2], ops.cumsum(steps, -1)], -1)
-    cluster = ops.floor(length / (length[:, -1:] * 1.001 + 1e-6) * _CLUSTERS)
-    member = cluster == ops.cast(ops.arange(_CLUSTERS), "float32")[:, None, None]
+    starts = _cluster_starts(gap, rest, saddle)
+    member = (gap >= starts[:-1]) & (gap < starts[1:])
     member = ops.cast(member, "float32") * ops.sign(rest)
     unit = ops.maximum(ops.max(member * r, -1, keepdims=True), 1 / FAR)
     scaled = member * r / unit
@@ -65,15 +65,32 @@ def _clustered(gap: Tensor, alpha: Tensor) -> list[Tensor]:
     gaps = ops.clip(1 / scales - saddle, 0.0, FAR)
     alphas = ops.concatenate([weight * (down / (up + down)), weight * (up / (up + down))])
     gaps = ops.concatenate([0 * gap[None], gaps])
-    alphas = ops.concatenate([(alpha[:, :1] * (1 - is_top))[None], alphas])
-    back = ops.argsort(order, -1)[None]
-    return [ops.take_along_axis(x, back, -1) for x in (gaps, alphas)]
+    top = ops.sum(alpha * is_top, -1, keepdims=True) * (1 - is_top)
+    return [gaps, ops.concatenate([top[None], alphas])]
+
+
+def _cluster_starts(gap: Tensor, alpha: Tensor, saddle: Tensor) -> Tensor:
+    """`[clusters + 1, rows, 1]` gaps, which cut the classes after the top one.
+
+    Clusters take equal lengths of log r, which counts for less below a large concentration.
+    """
+    order = ops.argsort(gap, -1)[:, 1:]
+    gap, alpha = (ops.take_along_axis(x, order, -1) for x in (gap, alpha))
+    steps = ops.minimum(ops.log((saddle + gap[:, 1:]) / (saddle + gap[:, :-1])), 3.0)
+    steps = steps * ops.sign(alpha[:, 1:]) * ops.rsqrt(1 + ops.cumsum(alpha[:, :-1], -1))
+    length = ops.cumsum(steps, -1)
+    cuts = constant(np.arange(1, _CLUSTERS)[:, None, None] / _CLUSTERS, gap) * length[:, -1:]
+    starts = ops.min(ops.where(length > cuts, gap[:, 1:], FAR), -1, keepdims=True)
+    return ops.concatenate([0 * starts[:1], starts, 0 * starts[:1] + FAR])
 
 
 def _without_own(values: Tensor) -> Tensor:
     """For each class, the sum over the others. Taking it from the total would cancel."""
-
-    def before(x: Tensor) -> Tensor:
-        return ops.cumsum(ops.concatenate([0 * x[..., :1], x[..., :-1]], -1), -1)
-
-    return before(values) + ops.flip(before(ops.flip(values, -1)), -1)
+    size = values.shape[-1]
+    if size <= _RUN:
+        others = matmul(ops.reshape(values, (-1, size)), constant(1 - np.eye(size), values))
+        return ops.reshape(others, ops.shape(values))
+    flat = ops.pad(ops.reshape(values, (-1, size)), [(0, 0), (0, -size % _RUN)])
+    runs = ops.reshape(flat, (-1, flat.shape[-1] // _RUN, _RUN))
+    others = _without_own(runs) + _without_own(ops.sum(runs, -1))[..., None]
+    return ops.reshape(ops.reshape(others, (-1, flat.shape[-1]))[:, :size], ops.shape(values))

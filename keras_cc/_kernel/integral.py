@@ -86,8 +86,4 @@ class Integral(Rows, abc.ABC):
 
     def mean(self) -> Tensor:
         mean = end_loop(self.weighted(self.r) * self.mean_factor())
-        if self.alpha is None:
-            return mean / self.total(mean)
-        # Under a small top concentration the integral is inexact, and the top classes with it.
-        doubt = mean * (self.shift * self.r)
-        return mean + doubt * ((1 - self.total(mean)) / self.total(doubt))
+        return mean / self.total(mean)

@@ -13,6 +13,7 @@ from keras_cc._kernel.contour import integrand
 from keras_cc._kernel.forms import Basis
 from keras_cc._kernel.rules import SINGLE_TILTED
 from keras_cc._kernel.saddle import exact_saddle
+from keras_cc._kernel.sums import along
 
 _LARGEST_Y = 40.0  # Beyond this, a square of 1 / s would underflow.
 
@@ -70,7 +71,7 @@ class OneShare:
         """`log(t / (1 - t))` at `[m, entries]` points, which may be far out in either tail."""
         inside = ops.minimum(y, _LARGEST_Y)
         saddle = self._saddle_at(ops.exp(inside)[:, None])
-        rest = self.lift + ops.sum(self.alpha * (saddle / (saddle + self.gap)), -2)
+        rest = self.lift + along("sum", self.alpha * (saddle / (saddle + self.gap)), -2)[:, 0]
         return y - ops.log(rest)
 
     def _saddle_at(self, point: Tensor) -> Tensor:
@@ -81,4 +82,4 @@ class OneShare:
 
 
 def _total(values: Tensor) -> Tensor:
-    return ops.sum(values, 0, keepdims=True)
+    return along("sum", values)

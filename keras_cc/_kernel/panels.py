@@ -5,9 +5,13 @@ Between two points the log density is a parabola, and beyond the last ones a lin
 
 from typing import NamedTuple
 
+import numpy as np
+
 from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.clusters import own_and_others
+from keras_cc._kernel.forms import contract
 from keras_cc._kernel.one_share import OneShare
+from keras_cc._kernel.sums import along
 
 _FIRST_POINTS, _MOST_POINTS = 11, 36
 _TOLERANCE = 2e-3  # A panel is split while its error may be this much of the whole mass.
@@ -47,7 +51,7 @@ def log_odds_quantiles(logits: Tensor, alpha: Tensor, probability: Tensor) -> Te
     rates = own.alpha, ops.sum(others.alpha, 0, keepdims=True)
     below, above = ops.exp(panels.left[:1]) / rates[0], ops.exp(panels.right[-1:]) / rates[1]
     masses = sum(mass for mass, _ in panels.pieces())
-    ends = below + ops.cumsum(masses, 0)
+    ends = below + contract(masses, np.tri(_MOST_POINTS - 1).T)
     total = ends[-1:] + above
     goal, rest = probability * total, (1 - probability) * total
 
@@ -85,20 +89,12 @@ def _explore(share: OneShare) -> tuple[Tensor, Tensor]:
         shifted = ops.concatenate([values[:1], values[:-1]])
         points = ops.where(kept, points, ops.where(is_new, y, earlier))
         values = ops.where(kept, values, ops.where(is_new, value, shifted))
-        panels, error = _panels(points, values)
-        worst = ops.max(error, 0, keepdims=True)
-        middle = ops.where(error == worst, panels.start + panels.width / 2, -1e30)
-        is_first = count + 1 < _FIRST_POINTS
-        is_open = is_first | (worst > _TOLERANCE)
-        # A finished entry repeats its last point, so it does not depend on the others.
-        y = ops.where(is_open, ops.max(middle, 0, keepdims=True), points[-1:])
-        return (
-            count + 1,
-            points,
-            values,
-            ops.where(is_first, on_grid(count + 1), y),
-            ops.any(is_open),
+        y, is_open = ops.cond(
+            count + 1 < _FIRST_POINTS,
+            lambda: (on_grid(count + 1), count >= 0),
+            lambda: _worst_middle(points, values),
         )
+        return count + 1, points, values, y, is_open
 
     count = ops.zeros((), "float32")
     last = on_grid(count)
@@ -107,9 +103,19 @@ def _explore(share: OneShare) -> tuple[Tensor, Tensor]:
     return tuple(ops.while_loop(lambda *state: state[-1], add, start, _MOST_POINTS)[1:3])
 
 
+def _worst_middle(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry's next point, and whether any still needs one."""
+    panels, error = _panels(points, values)
+    worst = along("max", error)
+    middle = ops.where(error == worst, panels.start + panels.width / 2, -1e30)
+    # A finished entry repeats its last point, so it does not depend on the others.
+    y = ops.where(worst > _TOLERANCE, along("max", middle), points[-1:])
+    return y, ops.any(worst > _TOLERANCE)
+
+
 def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     """The panels, and a bound on each one's error as a fraction of the whole mass."""
-    values = values - ops.max(values, 0, keepdims=True)
+    values = values - along("max", values)
     width = points[1:] - points[:-1]
     slope = (values[1:] - values[:-1]) / ops.maximum(width, 1e-12)
     bend = (slope[:-1] - slope[1:]) / ops.maximum(width[1:] + width[:-1], 1e-12)
@@ -122,6 +128,6 @@ def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     bulge = ops.where(one * other > 0, 2 * one * other / (one + other), 0.0)
     left, right = (ops.maximum(x, _NOTHING) for x in (values[:-1], values[1:]))
     size = width * ops.exp(ops.maximum(left, right))
-    least = ops.sum(size / (1 + ops.abs(left - right)), 0, keepdims=True)
+    least = along("sum", size / (1 + ops.abs(left - right)))
     error = size * ops.minimum(ops.abs(one - other) / 4 + ops.abs(bulge) / 50, 30.0) / least
     return _Panels(points[:-1], width, left, right, ops.clip(bulge, -2.0, 2.0)), error

@@ -9,6 +9,7 @@ from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
 from keras_cc._kernel.forms import Gaps, class_sum
 from keras_cc._kernel.rules import SADDLE_TOLERANCE
+from keras_cc._kernel.sums import along
 
 # Flat rows need one pass, peaked ones a few, and the slowest about log2(sum(alpha)) / 2.
 _MAX_PASSES = 24
@@ -72,10 +73,10 @@ def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
 
     def improve(point: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         r = 1 / (point + gap)
-        total, squares = (ops.sum(alpha * x, axis, keepdims=True) for x in (r, r * r))
+        total, squares = (along("sum", alpha * x, axis) for x in (r, r * r))
         return point + (total - 1) * total / squares, (total - 1) * ops.rsqrt(squares)
 
-    start = ops.max(alpha - gap, axis, keepdims=True)
+    start = along("max", alpha - gap, axis)
     return ops.while_loop(
         lambda _, miss: ops.any(miss > tolerance),
         improve,

@@ -2,9 +2,11 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-from keras_cc._backend import Tensor
+from keras_cc._backend import IS_EAGER, Tensor, ops
+
+_SHORT = 36
 
 
 def add(terms: Iterable[Tensor]) -> Tensor:
@@ -16,3 +18,17 @@ def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
     pairs = zip(terms[::2], terms[1::2], strict=False)
     joined = [(n * e + m * d, d * e) for (n, d), (m, e) in pairs]
     return add(n / d for n, d in joined + terms[2 * len(joined) :])
+
+
+def along(name: str, values: Tensor, axis: int = 0) -> Tensor:
+    """The "sum", "max" or "min" along an axis, which keeps size 1.
+
+    A short axis that is not the last is written out, since XLA reduces one slowly.
+    """
+    size = values.shape[axis]
+    if IS_EAGER or axis == -1 or size is None or size > _SHORT:
+        return getattr(ops, name)(values, axis, keepdims=True)
+    pair: Callable[..., Tensor] = {"sum": operator.add, "max": ops.maximum, "min": ops.minimum}[
+        name
+    ]
+    return functools.reduce(pair, ops.split(values, size, axis))

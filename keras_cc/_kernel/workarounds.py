@@ -61,3 +61,12 @@ def vectorised_cos(angle: Tensor) -> Tensor:
     for coefficient in lower:
         cos = coefficient - square * cos
     return cos
+
+
+def side_by_side(left: Tensor, right: Tensor) -> Tensor:
+    """Concatenates `[rows, K]` values. Prevents XLA from storing both first, and then copying."""
+    size = left.shape[-1]
+    if IS_EAGER or size is None or size < 512:
+        return ops.concatenate([left, right], -1)
+    is_left = ops.convert_to_tensor(np.array([[True], [False]]))
+    return ops.reshape(ops.where(is_left, left[:, None], right[:, None]), (-1, 2 * size))

@@ -121,7 +121,8 @@ class TiltedDirichlet(SimplexDistribution):
         if sample_ndims < 1:
             raise ValueError(f"`sample_ndims` must be a positive integer. Received {sample_ndims}.")
         value = as_tensor(value)
-        shares = share_rows(tf.cast(value, tf.float64))
+        wide = tf.cast(value, tf.float64)
+        shares = share_rows(wide)
         shape = [None, *shares.shape[sample_ndims:]]
         shares = tf.reshape(shares, tf.concat([[-1], tf.shape(shares)[sample_ndims:]], 0))
         shares, options = tf.ensure_shape(shares, shape), {"resolution": RESOLUTION, **init_kwargs}
@@ -129,7 +130,9 @@ class TiltedDirichlet(SimplexDistribution):
             logits = ops.logits_from_mean(tf.reduce_sum(shares, 0), options["concentration"])
         else:
             resolution = options["resolution"] or RESOLUTION
-            shares = _family.without_residues(shares, resolution, dtype_of(value))
+            shares = _family.without_residues(
+                shares, tf.reshape(wide, tf.shape(shares)), resolution
+            )
             logits, alpha = fit_tilted(shares, resolution)
             options["concentration"] = tf.cast(alpha, value.dtype)
         return cls(tf.cast(logits, value.dtype), validate_args=validate_args, **options)
@@ -191,7 +194,7 @@ class TiltedDirichlet(SimplexDistribution):
 
     def _log_prob(self, x: Tensor) -> Tensor:
         x = self._events(x)
-        x = _family.without_residues(x, self._resolution) if self._resolution else x
+        x = _family.without_residues(x, x, self._resolution) if self._resolution else x
         x = tf.cast(x, tf.float64)
         if self.dtype == tf.float32:
             # The density would multiply the rounding of the sum by the total concentration.

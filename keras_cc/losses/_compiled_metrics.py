@@ -19,12 +19,12 @@ def warn_of_keras_metrics() -> None:
         return
     if _CHECKED.get(model) == id(model.optimizer):
         return
-    _CHECKED[model] = id(model.optimizer)
     has_its_own_way = type(model).compute_metrics is not keras.Model.compute_metrics
     if has_its_own_way or len(keras.tree.flatten(model.loss)) != 1:
         return
     with outside_any_graph():  # The config holds the optimizer's rate, which must be read.
         config = model.get_compile_config()
+    _CHECKED[model] = id(model.optimizer)
     if names := _from_keras([config.get("metrics"), config.get("weighted_metrics")]):
         warnings.warn(
             f"The metrics {names} take TiltedDirichletHead's logits and concentrations for "

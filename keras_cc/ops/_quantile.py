@@ -1,21 +1,20 @@
 """Quantiles of each share."""
 
 import math
-from typing import Any
 
-import keras
 import numpy as np
 from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import (
+    UNSUPPORTED,
     as_tensor,
     check_broadcast,
     check_classes,
     compute_dtype,
     dtype_of,
-    require_supported,
+    is_supported,
 )
 from keras_cc.ops._symbolic import symbolic
 
@@ -48,21 +47,28 @@ def quantile(logits: Tensor, probability: Tensor, concentration: Tensor | None =
     check_broadcast(arrays[1], arrays[0], "logits")
     for other, name in zip(arrays, ("logits", "concentration"), strict=False):
         check_broadcast(arrays[2], other, name, "probability")
-    if not all(map(_backend.has_values, arrays)):
-        if arrays[0].shape[-1] is None:
-            raise ValueError(
-                "`quantile` needs the number of classes to be known when it is traced."
-            )
-        zeros = sum(ops.zeros_like(array) for array in arrays)
-        return _checked(*(array + zeros for array in arrays))[0]
-    values: Any = np.broadcast_arrays(*map(keras.ops.convert_to_numpy, arrays))
-    return as_tensor(_family.in_fixed_blocks(_checked, *values)[0], dtype)
+    if all(map(_backend.has_values, arrays)):
+        # In NumPy, where no step compiles for a new shape.
+        values = np.broadcast_arrays(*map(ops.convert_to_numpy, arrays))
+        for holds, message in _conditions(*values):
+            if not holds.all():
+                raise ValueError(message)
+        return as_tensor(_family.quantile_of_arrays(*values), dtype)
+    if arrays[0].shape[-1] is None:
+        raise ValueError("`quantile` needs the number of classes to be known when it is traced.")
+    zeros = sum(ops.zeros_like(array) for array in arrays)
+    arrays = [array + zeros for array in arrays]
+    for holds, message in _conditions(*arrays):
+        _backend.require(holds, message)
+    return _family.quantile(*arrays)
 
 
-def _checked(logits: Tensor, alpha: Tensor, probability: Tensor) -> tuple[Tensor]:
-    require_supported(alpha, unused=logits == -math.inf)
-    _backend.require(
-        ~((probability < 0) | (probability > 1)),
-        "`probability` must be in [0, 1]. For the ends of a 90% interval, pass 0.05 and 0.95.",
-    )
-    return (_family.quantile(logits, alpha, probability),)
+def _conditions(logits: Tensor, alpha: Tensor, probability: Tensor) -> list[tuple[Tensor, str]]:
+    """A NaN only spoils its own row."""
+    return [
+        (is_supported(alpha) | (alpha != alpha) | (logits == -math.inf), UNSUPPORTED),
+        (
+            ~((probability < 0) | (probability > 1)),
+            "`probability` must be in [0, 1]. For the ends of a 90% interval, pass 0.05 and 0.95.",
+        ),
+    ]

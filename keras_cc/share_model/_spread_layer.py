@@ -12,7 +12,7 @@ from keras_cc._backend import Tensor
 from keras_cc._family import Spread, Weights
 
 # How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
-_STEPS, _LOWEST_RATE = Weights(0.1, 0.02, 0.03, 0.02, 0.05), 1e-3
+_STEPS, _LOWEST_RATE = Weights(0.1, 0.02, 0.03, 0.01, 0.02), 1e-3
 # A training step scores at most about this many entries, and never fewer rows than this.
 _ENTRIES, _FEWEST_ROWS = 2**12, 16
 _MEMORY = 512  # The rows over which the level's gradient is averaged.
