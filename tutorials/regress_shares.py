@@ -1,177 +1,181 @@
-"""Compares five likelihoods for shares by cross-validation, on public tables or on your own.
+"""Fits ShareRegressor to your table, or compares it with other likelihoods on public tables.
 
-    python tutorials/regress_shares.py --data FOLDER
     python tutorials/regress_shares.py --csv soil.csv --shares sand silt clay --predictors depth
+    python tutorials/regress_shares.py --data FOLDER
 
-FOLDER holds arctic_lake.csv and glacial_tills.csv (Aitchison, 2003, as in the R package
-DirichletReg), and table_2019.csv (the table.csv that election.py writes), at any depth.
+With --csv it prints the effects, and writes and plots the predictions and 90% intervals of every
+line. Leave all the shares of a line blank to have it predicted only.
 
-With --csv it also writes the tilted Dirichlet's predictions and 90% intervals for every line.
-Leave all the shares of a line blank to have it predicted only.
+FOLDER holds any of the ten tables that docs/experiments.md lists, at any depth.
 
-Every model is linear, and chooses among six settings by cross-validation within the training rows.
+The scores are cross-validated. "tilted Dirichlet" is ShareRegressor, and each other model is
+linear, with a ridge chosen within the training rows.
 """
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from support import common
-from support.share_models import CC, COMMON, FULL, LOGISTIC_NORMAL, TILTED, Prediction, Regression
+from sklearn.base import clone
+from support import common, public_tables
+from support.share_models import CC, COMMON, FULL, LOGISTIC_NORMAL, PENALTIES, Baseline
 from support.share_tables import Columns, Table, read_table
 from tqdm import tqdm
 
-TABLES = {
-    "arctic_lake": Columns(["sand", "silt", "clay"], ["depth"], ["depth"]),
-    "glacial_tills": Columns(
-        ["Red.Sandstone", "Gray.Sandstone", "Crystalline", "Miscellaneous"], ["Pcount"], ["Pcount"]
-    ),
-    "table_2019": Columns(
-        ["con", "lab", "ld", "snp", "rest"],
-        ["country", "constituency_type", "electorate", "previous_turnout"],
-        zeros_are_absent=True,
-    ),
-}
-FAMILIES = [CC, TILTED, COMMON, FULL, LOGISTIC_NORMAL]
-PENALTIES = [0.1, 0.3, 1.0, 3.0, 10.0, 30.0]
+from keras_cc import ShareRegressor
+
+OURS = "tilted Dirichlet"
 
 
-class Tuner:
-    """A family's six settings: six penalties, or for the tilted head two in each of its forms."""
+class Study:
+    """A table as ShareRegressor takes it."""
 
-    def __init__(self, family: str, table: Table, resolution: float, quick: bool) -> None:
-        forms = ["class", "mean", "inputs"] if family == TILTED and not quick else ["class"]
-        penalties = [1.0] if quick else PENALTIES[1::3] if family == TILTED else PENALTIES
-        models = [Regression(family, table, resolution, form) for form in forms]
-        self.settings = [(model, penalty) for model in models for penalty in penalties]
+    def __init__(
+        self, table: Table, columns: Columns, resolution: float | None, quick: bool
+    ) -> None:
+        self.table, self.columns, self.quick = table, columns, quick
+        self.known = np.flatnonzero(table.shares.any(1))
+        logs = {name: np.log(table.predictors[name]) for name in columns.logs}
+        self.x = table.predictors.assign(**logs).rename(columns={n: f"log {n}" for n in logs})
+        if columns.group:
+            self.x[columns.group] = table.groups
+        self.y = pd.DataFrame(table.amounts, self.x.index, list(columns.shares))
+        targets = "counts" if columns.counts else "shares"
+        self.model = ShareRegressor(targets, resolution, 1 if quick else "auto", columns.group)
 
-    def fit(self, rows: np.ndarray) -> Regression:
-        def score(setting: tuple[Regression, float]) -> float:
-            (model, penalty), total = setting, 0.0
-            for train, held_out in folds(rows, 3):
-                model.fit(train, penalty)
-                total += model.log_likelihood(held_out).sum()
-            return -np.inf if np.isnan(total) else total
+    def fit(self, rows: np.ndarray, **settings: Any) -> ShareRegressor:
+        model = clone(self.model).set_params(**settings)
+        return model.fit(self.x.iloc[rows], self.y.iloc[rows], present=self.table.present[rows])
 
-        model, penalty = max(self.settings, key=score) if self.settings[1:] else self.settings[0]
-        model.fit(rows, penalty)
-        return model
-
-
-def folds(rows: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    parts = np.array_split(np.random.default_rng(0).permutation(rows), count)
-    return [(np.setdiff1d(rows, part), part) for part in parts]
-
-
-def known_rows(table: Table) -> np.ndarray:
-    return np.flatnonzero(table.shares.any(1))
-
-
-def cross_validate(tuner: Tuner, table: Table, resolution: float, count: int) -> dict[str, float]:
-    parts = []
-    for train, held_out in folds(known_rows(table), count):
-        model = tuner.fit(train)
-        predicted = model.predict(table.x[held_out], table.present[held_out])
-        parts.append((held_out, model.log_likelihood(held_out), *predicted))
-    rows, scores, mean, low, high = map(np.concatenate, zip(*parts, strict=True))
-    shares, present = table.shares[rows], table.present[rows]
-    varies = present & (present.sum(1, keepdims=True) > 1)
-    # A zero stands for any share below the resolution.
-    covered = (np.where(shares > 0, shares, resolution) >= low) & (shares <= high)
-    return {
-        "log likelihood": scores.mean(),
-        "standard error": scores.std(ddof=1) / len(scores) ** 0.5,
-        "MAE": np.abs(mean - shares).mean(),
-        "coverage": covered[varies].mean(),
-        "width": (high - low)[varies].mean(),
-    }
-
-
-def draw_bands(table: Table, tuners: dict[str, Tuner], folder: Path) -> None:
-    depth = np.linspace(table.predictors.depth.min(), table.predictors.depth.max(), 40)
-    shown = [family for family in (CC, FULL, TILTED) if family in tuners]
-    figure, axes = plt.subplots(1, len(shown), figsize=(12, 3.6), sharey=True, layout="constrained")
-    for axis, family in zip(axes, shown, strict=True):
-        model = tuners[family].fit(known_rows(table))
-        mean, low, high = model.predict(np.log(depth)[:, None], np.ones((len(depth), 3), bool))
-        for k, name in enumerate(TABLES["arctic_lake"].shares):
-            axis.fill_between(depth, low[:, k], high[:, k], color=f"C{k}", alpha=0.2, linewidth=0)
-            axis.plot(depth, mean[:, k], color=f"C{k}", label=name)
-            axis.scatter(table.predictors.depth, table.shares[:, k], 10, f"C{k}")
-        axis.set(title=family, xlabel="depth, m")
-    axes[0].set_ylabel("share, with its 90% interval")
-    axes[-1].legend()
-    common.save_figure(figure, folder, "arctic_lake")
-
-
-def write_predictions(table: Table, columns: Columns, predicted: Prediction, folder: Path) -> None:
-    frame = table.predictors.rename_axis("line")
-    for k, name in enumerate(columns.shares):
-        frame = frame.assign(
-            **{f"{name}_{part}": v[:, k] for part, v in predicted._asdict().items()}
+    def predict(self, model: ShareRegressor, rows: np.ndarray) -> dict[str, pd.DataFrame]:
+        """For counts, the interval is for the line's own total, if it has one."""
+        x, present, totals = (
+            self.x.iloc[rows],
+            self.table.present[rows],
+            self.table.amounts[rows].sum(1),
         )
-    frame.to_csv(folder / "predictions.csv", float_format="%.6g")
-    print(f"Saved {folder / 'predictions.csv'}")
+        total = np.where(totals > 0, totals, 1e7) if self.columns.counts else None
+        low, high = model.predict_interval(x, 0.9, total, present)
+        return {"mean": model.predict(x, present), "low": low, "high": high}
+
+    def compare(self, name: str) -> pd.DataFrame:
+        table, count = self.table, 2 if self.quick else 5 if len(self.known) < 800 else 3
+        folds = public_tables.fold_numbers(table, self.known, count)
+        resolution = self.fit(self.known, components=1).resolution_  # The same for every model.
+        families = [COMMON, FULL] if self.columns.counts else [CC, COMMON, FULL, LOGISTIC_NORMAL]
+        baselines = [Baseline(family, table, resolution) for family in families]
+        found: dict[str, list[dict[str, Any]]] = {model: [] for model in (OURS, *families)}
+        for fold in tqdm(np.unique(folds), name):
+            train, rows = self.known[folds != fold], self.known[folds == fold]
+            model, shares, present = (
+                self.fit(train, resolution=resolution),
+                table.shares[rows],
+                table.present[rows],
+            )
+            mean, low, high = (values.to_numpy() for values in self.predict(model, rows).values())
+            varies = present & (present.sum(1, keepdims=True) > 1)
+            found[OURS].append(
+                {
+                    "log likelihood": model.log_likelihood(
+                        self.x.iloc[rows], self.y.iloc[rows], present
+                    ),
+                    "MAE": np.abs(mean - shares).mean(1),
+                    "coverage": ((low <= shares) & (shares <= high))[varies],
+                    "width": (high - low)[varies],
+                }
+            )
+            for baseline in baselines:
+                baseline.tune(train, [1.0] if self.quick else PENALTIES)
+                errors = np.abs(baseline.predict(rows) - shares).mean(1)
+                found[baseline.family].append(
+                    {"log likelihood": baseline.log_likelihood(rows), "MAE": errors}
+                )
+        return pd.DataFrame({model: _scores(parts) for model, parts in found.items()}).T
+
+    def report(self, folder: Path, picture: str) -> None:
+        model = self.fit(self.known)
+        common.save_table(model.summary(), folder, "summary")
+        predicted = self.predict(model, np.arange(len(self.x)))
+        parts = {f"{s}_{part}": v[s] for s in self.columns.shares for part, v in predicted.items()}
+        frame = pd.concat([self.table.predictors, pd.DataFrame(parts)], axis=1).rename_axis("line")
+        frame.to_csv(folder / "predictions.csv", float_format="%.6g")
+        print(f"Saved {folder / 'predictions.csv'}")
+        common.save_figure(self._plot(predicted), folder, picture)
+
+    def _plot(self, predicted: dict[str, pd.DataFrame]) -> Any:
+        """Against the predictor if there is one number, and otherwise against the prediction."""
+        shares, numbers = self.columns.shares, self.table.predictors.select_dtypes("number")
+        alone, across = numbers.shape[1] == self.x.shape[1] == 1, min(len(shares), 4)
+        down = -(-len(shares) // across)
+        figure, axes = plt.subplots(
+            down, across, figsize=(3.2 * across, 2.7 * down), layout="constrained"
+        )
+        for k, (name, axis) in enumerate(zip(shares, axes.flat, strict=False)):
+            along = (numbers.iloc[:, 0] if alone else predicted["mean"][name]).to_numpy()
+            order, colour = np.argsort(along), f"C{k % 10}"
+            mean, low, high = (values[name].to_numpy()[order] for values in predicted.values())
+            band = axis.fill_between if alone else axis.vlines
+            band(along[order], low, high, color=colour, alpha=0.2, linewidth=0 if alone else 1)
+            axis.plot(along[order], mean, color=colour)
+            axis.scatter(along[self.known], self.table.shares[self.known, k], 8, "black", zorder=3)
+            axis.set(title=name, xlabel=numbers.columns[0] if alone else "predicted share")
+        for axis in axes.flat[len(shares) :]:
+            axis.remove()
+        axes.flat[0].set_ylabel("share, with its 90% interval")
+        return figure
 
 
-def find(folder: Path, name: str) -> Path:
-    for path in sorted(folder.rglob(f"{name}.csv")):
-        return path
-    raise ValueError(f"{folder} holds no {name}.csv. See --help for where the tables come from.")
+def _scores(parts: list[dict[str, Any]]) -> dict[str, float]:
+    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    each = rows.pop("log likelihood")
+    scores = {"log likelihood": each.mean(), "standard error": each.std(ddof=1) / len(each) ** 0.5}
+    return scores | {name: values.mean() for name, values in rows.items()}
 
 
 def main() -> None:
     parser = common.parser(__doc__, "regress_shares")
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--data", type=Path, help="a folder with the three public tables")
+    source.add_argument("--data", type=Path, help="a folder with public tables")
     source.add_argument("--csv", type=Path, help="a table of your own")
-    parser.add_argument(
-        "--shares", nargs="+", default=[], help="columns of shares, counts or percentages"
-    )
-    parser.add_argument(
-        "--predictors", nargs="+", default=[], help="columns of numbers or categories"
-    )
-    parser.add_argument("--log", nargs="+", default=[], help="the predictors to take the log of")
-    parser.add_argument(
-        "--absent", action="store_true", help="a zero means that the class cannot occur"
-    )
-    parser.add_argument(
-        "--resolution", type=float, default=1e-3, help="any other zero is below this"
-    )
-    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if it is in doubt")
-    parser.add_argument("--no-compare", action="store_true", help="only write the predictions")
+    add = parser.add_argument
+    add("--shares", nargs="+", default=[], help="columns of shares, counts or percentages")
+    add("--predictors", nargs="+", default=[], help="columns of numbers or categories")
+    add("--log", nargs="+", default=[], help="the predictors to take the log of")
+    add("--counts", action="store_true", help="the shares are counts, whose totals matter")
+    add("--group", help="a column of subjects or sites, each of which gets a random intercept")
+    add("--absent", action="store_true", help="a zero means that the class cannot occur")
+    add("--resolution", type=float, help="any other zero is below this; by default, from the data")
+    add("--decimal", choices=[".", ","], help="the decimal mark, if it is in doubt")
+    add("--no-compare", action="store_true", help="only write the predictions")
     args = parser.parse_args()
-    if not 0 < args.resolution < 0.5:
+    if args.resolution is not None and not 0 < args.resolution < 0.5:
         parser.error("--resolution must be a share between 0 and 0.5")
-    columns = Columns(args.shares, args.predictors, args.log, args.absent)
+    args.output.mkdir(parents=True, exist_ok=True)
+    results = {}
     try:
-        if args.csv:
-            tables = {args.csv.stem: read_table(args.csv, columns, args.decimal)}
-        else:
-            names = list(TABLES)[: 1 if args.quick else None]
-            tables = {name: read_table(find(args.data, name), TABLES[name]) for name in names}
+        paths = {args.csv.stem: args.csv} if args.csv else public_tables.found_in(args.data)
+        for name, path in list(paths.items())[: 1 if args.quick else None]:
+            columns = Columns(
+                args.shares, args.predictors, args.log, args.absent, args.counts, args.group
+            )
+            if args.csv:
+                table = read_table(path, columns, args.decimal)
+            else:  # Subjects stay in one fold, but like the baselines, ours gets no intercepts.
+                table, columns = public_tables.read(path)
+                columns = columns._replace(group=None)
+            study = Study(table, columns, args.resolution, args.quick)
+            if args.csv or name == "arctic_lake":
+                study.report(args.output, "predictions" if args.csv else name)
+            if not args.no_compare:
+                results[name] = study.compare(name)
+                print(results[name].to_string(float_format="{:.3f}".format), flush=True)
     except (OSError, ValueError) as error:
         sys.exit(str(error))
-
-    args.output.mkdir(parents=True, exist_ok=True)
-    results, families = {}, [TILTED] if args.no_compare and args.csv else FAMILIES
-    for name, table in tables.items():
-        tuners = {family: Tuner(family, table, args.resolution, args.quick) for family in families}
-        for family in tqdm([] if args.no_compare else families, name):
-            results[name, family] = cross_validate(
-                tuners[family], table, args.resolution, 2 if args.quick else 5
-            )
-        if args.csv:
-            predicted = tuners[TILTED].fit(known_rows(table)).predict(table.x, table.present)
-            write_predictions(table, columns, predicted, args.output)
-        elif name == "arctic_lake":
-            draw_bands(table, tuners, args.output)
     if results:
-        common.save_table(
-            pd.DataFrame(results).T.rename_axis(["table", "model"]), args.output, "scores"
-        )
+        common.save_table(pd.concat(results, names=["table", "model"]), args.output, "scores")
 
 
 if __name__ == "__main__":

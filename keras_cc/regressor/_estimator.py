@@ -17,7 +17,7 @@ from keras_cc.regressor._problem import Rows
 from keras_cc.regressor._solver import Solver
 from keras_cc.regressor._targets import Targets, resolution_of
 
-_COMPONENTS = (3, 6, 12)  # Tried in turn, while each gains a nat for every weight that it adds.
+_COMPONENTS = (3, 6)  # Tried in turn, while each gains a nat for every weight that it adds.
 _FEWEST_FREE_ROWS = 8
 
 
@@ -46,8 +46,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             total says how exact a row is.
         resolution: For shares, a zero means "below this". By default it is half the smallest
             share in the data.
-        components: The number of tilted Dirichlets in the mixture. `"auto"` chooses among 1, 3, 6
-            and 12, by Akaike's criterion.
+        components: The number of tilted Dirichlets in the mixture. `"auto"` chooses among 1, 3
+            and 6, by Akaike's criterion.
         groups: The name or position of a column of X, such as a subject or a site. Each of its
             values gets a random intercept, and a new one gets wider intervals.
         random_state: Seeds the start of the components. Fits are repeatable without it.
@@ -104,7 +104,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
 
         solver = self._solve(
-            Solver(rows._replace(x=(rows.x - centre) / scale), predictors.ridge_of, resolution)
+            rows._replace(x=(rows.x - centre) / scale), predictors.ridge_of, resolution
         )
         validate_data(self, X if hasattr(X, "columns") else frame.to_numpy(), skip_check_array=True)
         self._posterior = solver.posterior()
@@ -199,7 +199,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.categorical = tags.target_tags.positive_only = True
         return tags
 
-    def _solve(self, solver: Solver) -> Solver:
+    def _solve(self, rows: Rows, ridge_of: np.ndarray, resolution: float | None) -> Solver:
         def report(state: Solver) -> None:
             if self.verbose:
                 mean = state.log_likelihood / state.count
@@ -210,7 +210,10 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed = (
             0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
         )
-        best, rng = solver.run(report), np.random.default_rng(seed)
+        solver = Solver(rows, ridge_of, resolution).run(report)
+        if rows.groups.max() >= 0:
+            solver = solver.with_groups(rows.groups).run(report)
+        best, rng = solver, np.random.default_rng(seed)
         if isinstance(self.components, str):
             for count in _COMPONENTS:
                 price = (count - best.spread.components) * solver.spread.classes

@@ -106,20 +106,29 @@ class Posterior(NamedTuple):
                 factor.swapaxes(1, 2), found.in_outputs
             ) + point
 
-        information = Information.of(
-            self.spread, rows, z, score(self.spread, rows, z, self.weights, None)
-        )
-        hessian = factor.swapaxes(1, 2) @ information.blocks() @ factor + np.eye(z.shape[1])
-        root = np.linalg.inv(np.linalg.cholesky(hessian)).swapaxes(1, 2)
-        mode, length = np.zeros_like(z), np.ones((len(z), 1))
-        value, slope = at(mode)
+        def near(point: np.ndarray) -> tuple[Information, np.ndarray]:
+            """The information there, and a factor of the inverse Hessian that it gives."""
+            moved = z + _times(factor, point)
+            information = Information.of(
+                self.spread, rows, moved, score(self.spread, rows, moved, self.weights, None)
+            )
+            hessian = factor.swapaxes(1, 2) @ information.blocks() @ factor + np.eye(z.shape[1])
+            return information, np.linalg.inv(np.linalg.cholesky(hessian)).swapaxes(1, 2)
+
+        # The search starts towards the row's own shares. Far from them, the likelihood is flat.
+        information, root = near(np.zeros_like(z))
+        ratio = rows.y / rows.y.sum(1, keepdims=True) / np.maximum(information.shares, 1e-10)
+        miss = np.log((ratio * information.precision + 0.5) / (information.precision + 0.5))
+        push = _times(information.blocks(), miss @ contrasts(self.spread.classes).T)
+        mode, length = _times(gram(root) @ factor.swapaxes(1, 2), push), np.ones((len(z), 1))
+        (value, slope), root = at(mode), near(mode)[1]
         for _ in range(_NEWTON_STEPS):
             trial = mode - length * _times(gram(root), slope)
             new_value, new_slope = at(trial)
             better = (new_value < value)[:, None]
             mode, slope = np.where(better, trial, mode), np.where(better, new_slope, slope)
             value, length = np.fmin(value, new_value), np.where(better, length, length / 3)
-        nodes = _nodes(z.shape[1], 32)
+        nodes, root = _nodes(z.shape[1], 32), near(mode)[1]
         logs = [node @ node / 2 - at(mode + root @ node)[0] for node in nodes]
         return np.asarray(
             special.logsumexp(logs, 0) - np.log(len(nodes)) + np.linalg.slogdet(root)[1]

@@ -73,6 +73,10 @@ class Predictors:
             for place, (name, column) in enumerate(frame.items())
         }
         self.group: Any = self.columns.pop(self.group_place, None)  # type: ignore[arg-type]
+        if self.group is not None:
+            # One row cannot tell its group's intercept from its own noise, so it gets none.
+            rows = np.bincount(self.group.codes(frame.iloc[:, self.group_place]))
+            self.group = self.group._replace(levels=self.group.levels[rows > 1])
         widths = [
             len(c.levels) + 1 if isinstance(c, Category) else 1 for c in self.columns.values()
         ]

@@ -26,20 +26,35 @@ class Solver:
     """The state of one fit. Features with the same `ridge_of` share a ridge; -1 is the intercept."""
 
     def __init__(self, rows: Rows, ridge_of: np.ndarray, resolution: float | None) -> None:
-        self.rows, self.ridge_of, self.membership = rows, ridge_of, rows.membership()
+        self.rows, self.ridge_of = rows._replace(groups=np.full(len(rows.x), -1)), ridge_of
+        self.membership, self.blocks = self.rows.membership(), np.empty(0)
         classes, self.count = rows.y.shape[1], rows.weight.sum()
         self.spread, self.size = Spread(classes, 1, resolution), classes - 1
         shares = rows.y / rows.y.sum(1, keepdims=True)
         mean = (rows.weight @ shares + 1e-3 / classes) / (rows.weight @ rows.present + 1e-3)
         self.coefficients = np.zeros((rows.x.shape[1], self.size))
         self.coefficients[0] = contrasts(classes) @ np.log(mean)
-        self.intercepts = np.zeros((self.membership.shape[0], self.size))
+        self.intercepts = np.zeros((0, self.size))
         scatter = np.average((rows.present * (shares - mean) ** 2).sum(1), weights=rows.weight)
         total = np.clip((1 - mean @ mean) / max(scatter, 1e-9) - 1, 0.3, 1e5)
         self.weights = self.spread.filled(Weights(math.log(total / classes), 0, 0, 0, 0))
         self.ridge = np.where(ridge_of < 0, _INTERCEPT_RIDGE, 10 + total)
-        self.group_precision = (3 + total / classes) * np.eye(self.size)
+        self.group_precision = np.eye(self.size)
         self.converged, self.log_likelihood = False, -math.inf
+
+    def with_groups(self, groups: np.ndarray) -> "Solver":
+        """A new fit that starts from this one, and keeps its power.
+
+        A steep power would let tiny intercepts switch a class's zeros on and off.
+        """
+        other = copy.copy(self)
+        other.rows = self.rows._replace(groups=groups)
+        other.membership = other.rows.membership()
+        other.intercepts = np.zeros((other.membership.shape[0], self.size))
+        other.group_precision = (
+            np.eye(self.size) * np.trace(self.blocks.sum(0)) / self.size / self.count
+        )
+        return other
 
     def with_components(self, count: int, rng: np.random.Generator) -> "Solver":
         """A new fit that starts from this one, which has one component."""
@@ -52,12 +67,14 @@ class Solver:
         return other
 
     def run(self, report: Callable[["Solver"], None]) -> "Solver":
-        tolerance, self.converged = 0.02 + 3e-4 * self.count * (self.spread.components > 1), False
+        tolerance, self.converged = 0.02 + 2e-3 * self.count * (self.spread.components > 1), False
         for index in range(_MOST_ROUNDS):
             found = self._score(None)
             self.log_likelihood = -float(self.rows.weight @ found.loss)
             information = Information.of(self.spread, self.rows, self._z(), found)
-            blocks = self._derivatives(found)[0]
+            if index % 3 == 1 or not self.blocks.size:  # They cost K evaluations.
+                self.blocks = self._derivatives(found)[0]
+            blocks = self.blocks
             curvature = self._curvature(blocks, self.ridge)
             covariance, moved = curvature.covariance(), math.inf
             fitted = self._fitted(covariance)
@@ -189,9 +206,14 @@ class Solver:
     def _descend(self, curvature: Curvature, found: Scored, pull: np.ndarray) -> float:
         """Minimizes with the priors and the link's correction held. Returns the nats gained."""
         rows, prior = self.rows, self.spread.prior_precision()
+        # The pull is linear only nearby, so a spring holds the weights to about one unit a round.
+        spring = np.abs(pull) + pull[0] * self.spread.filled(Weights(0, 0, 0, 1, 0.1 / self.size))
         slopes = found.in_weights.astype(float)
-        outer = (slopes * rows.weight[:, None]).T @ slopes + np.diag(prior + 1)
-        units = np.linalg.inv(np.linalg.cholesky(outer)).T
+        outer = (slopes * rows.weight[:, None]).T @ slopes + np.diag(prior + spring + 1)
+        free = self.spread.filled(Weights(1, not len(self.intercepts), 1, 1, 1))
+        units = (
+            free[:, None] * np.linalg.inv(np.linalg.cholesky(outer + np.diag(1e12 * (1 - free)))).T
+        )
         start = self.coefficients, self.intercepts, self.weights
 
         def move_to(point: np.ndarray) -> None:
@@ -210,8 +232,12 @@ class Solver:
                 value
                 + (np.vdot(held[0], self.coefficients) + np.vdot(held[1], self.intercepts)) / 2
             )
+            stretch = self.weights - start[2]
+            value = value + spring @ stretch**2 / 2
             gradients = rows.x.T @ in_z + held[0], self.membership @ in_z + held[1]
-            in_weights = rows.weight @ now.in_weights + pull + prior * self.weights
+            in_weights = (
+                rows.weight @ now.in_weights + pull + prior * self.weights + spring * stretch
+            )
             white = curvature.whitened(*(gradient[..., None] for gradient in gradients))
             gradient = np.concatenate([units.T @ in_weights, white[:, 0]])
             # A trial step can leave float32's range. This sends the line search back.

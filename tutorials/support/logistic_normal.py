@@ -9,12 +9,21 @@ from scipy.special import softmax
 from tensorflow_probability import distributions as tfd
 
 
-def log_density(mean: Any, factor: Any, shares: Any, present: Any, resolution: float) -> Any:
+def log_density(
+    mean: Any, factor: Any, shares: Any, present: Any, resolution: Any, is_plain: bool = False
+) -> Any:
     """As for the other models, a zero gets its chance of being below the resolution, over that.
 
     The classes are taken in turn, each given the earlier ones. For several zeros in a row, the
-    conditioning matches two moments (Mendell and Elston), and is otherwise exact.
+    conditioning matches two moments (Mendell and Elston), and is otherwise exact. With `is_plain`,
+    there is no zero or absent class, and it takes a shorter way.
     """
+    if is_plain:
+        logs = tf.math.log(shares)
+        root, miss = factor[:-1] - factor[-1], logs - mean
+        lower = tf.linalg.cholesky(tf.matmul(root, root, transpose_b=True))
+        ratios = tfd.MultivariateNormalTriL(scale_tril=lower).log_prob(miss[:, :-1] - miss[:, -1:])
+        return ratios - tf.reduce_sum(logs, -1)
     size, normal = shares.shape[-1], tfd.Normal(tf.constant(0, tf.float64), 1)
     reference = tf.one_hot(tf.argmax(shares, -1), size, dtype=tf.float64)
     contrasts = tf.eye(size, dtype=tf.float64) - reference[:, None]
@@ -47,5 +56,5 @@ def log_density(mean: Any, factor: Any, shares: Any, present: Any, resolution: f
 
 def simulate(mean: np.ndarray, factor: np.ndarray, present: np.ndarray) -> np.ndarray:
     """`[draws, rows, K]` shares."""
-    noise = np.random.default_rng(0).normal(size=(4000, 1, len(factor))) @ factor.T
+    noise = np.random.default_rng(0).normal(size=(1000, 1, len(factor))) @ factor.T
     return softmax(np.where(present, mean, -math.inf) + noise, -1)

@@ -1,138 +1,162 @@
-"""The linear models that regress_shares.py compares, all fitted by L-BFGS in float64."""
+"""The linear baselines of regress_shares.py, fitted by L-BFGS in float64 with a tuned ridge."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy import optimize, stats
+from scipy import optimize, special
 
-from keras_cc import TiltedDirichlet, TiltedDirichletHead, TiltedDirichletLoss
+from keras_cc import ops
 from support import logistic_normal
+from support.public_tables import fold_numbers
 from support.share_tables import Table
 
-CC, TILTED, LOGISTIC_NORMAL = "CC", "tilted Dirichlet", "logistic-normal"
+CC, LOGISTIC_NORMAL = "CC", "logistic-normal"
 COMMON, FULL = "Dirichlet, common precision", "Dirichlet, full"
-LEVEL = 0.9
+PENALTIES = [1e5, 1e4, 1e3, 100.0, 30.0, 10.0, 3.0, 1.0, 0.1]
 
 
-def fitted_level(rows: int, coefficients: int) -> float:
-    """The level at which a fitted model's interval holds a new row with probability `LEVEL`.
+def dirichlet_log_density(alpha: Any, y: Any, present: Any, resolution: float | None) -> Any:
+    """Zeros are scored as TiltedDirichletLoss does. Without a resolution, `y` holds counts."""
+    lgamma, total = tf.math.lgamma, tf.reduce_sum(tf.where(present, alpha, 0), -1)
+    if resolution is None:
+        count = tf.reduce_sum(y, -1)
+        terms = lgamma(y + alpha) - lgamma(alpha) - lgamma(y + 1)
+        return tf.reduce_sum(terms, -1) - lgamma(count + total) + lgamma(total) + lgamma(count + 1)
+    terms = (alpha - 1) * tf.math.log(tf.where(y > 0, y, 1)) - lgamma(alpha)
+    places = tf.where(present & (y == 0))
+    small, size = tf.gather_nd(alpha, places), tf.gather(total, places[:, 0])
+    limit = resolution * size
+    first_term = (
+        small * tf.math.log(limit) - limit - lgamma(small + 1)
+    )  # Where the rest underflows.
+    chance = tf.maximum(tf.math.log(tf.math.igamma(small, limit) + 1e-300), first_term)
+    censored = chance - small * tf.math.log(size) - math.log(resolution)
+    terms = tf.tensor_scatter_nd_update(terms, places, censored)
+    return tf.reduce_sum(tf.where(present, terms, 0), -1) + lgamma(total)
 
-    A fit to few rows is surer than it should be. This is the allowance that linear regression
-    makes for that, and every family gets it.
-    """
-    free = max(rows - coefficients, 1)
-    half_width = stats.t.ppf(0.5 + LEVEL / 2, free) * math.sqrt((rows + coefficients) / free)
-    return float(2 * stats.norm.cdf(half_width) - 1)
 
+class Baseline:
+    """One family on one table. The penalty is on slopes, for a standard deviation of a predictor."""
 
-class Prediction(NamedTuple):
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-class Regression:
-    """One family on one table. A fit gives the other rows no weight, so it is traced only once.
-
-    The penalty is on the slopes, in units of log share for a standard deviation of a predictor.
-    """
-
-    def __init__(self, family: str, table: Table, resolution: float, form: str = "class") -> None:
+    def __init__(self, family: str, table: Table, resolution: float | None) -> None:
         self.family, self.table, self.resolution = family, table, resolution
-        features, size = max(table.x.shape[1], 1), table.shares.shape[1]
-        if family == TILTED:
-            self.head = TiltedDirichletHead(size, form, dtype="float64")
-            self.head.build((None, features))
-            self.variables = [weight.value for weight in self.head.trainable_weights]
-        else:
-            extra: Any = {COMMON: [()], LOGISTIC_NORMAL: [(size, size)]}.get(family, [])
-            shapes = [(features, size), (size,), *extra]
-            self.variables = [tf.Variable(np.zeros(shape)) for shape in shapes]
-        self.level = LEVEL
-        self.sizes = [math.prod(variable.shape) for variable in self.variables]
-        self.centre, self.scale = np.zeros(table.x.shape[1]), np.ones(table.x.shape[1])
-        self._objective = tf.function(self._objective_and_gradient, autograph=False)
-        self._scores = tf.function(self._log_likelihood, autograph=False)
-
-    def fit(self, rows: np.ndarray, penalty: float) -> None:
-        """Maximizes these rows' log likelihood, less `penalty / 2` times the squared slopes."""
-        self.level = fitted_level(len(rows), self.table.x.shape[1] + 1)
-        spread = self.table.x[rows].std(0)
-        self.centre, self.scale = self.table.x[rows].mean(0), np.where(spread > 0, spread, 1.0)
-        weights = np.isin(np.arange(len(self.table.x)), rows) / len(rows)
-        fixed = [
-            tf.constant(v, tf.float64)
-            for v in (self._features(self.table.x), weights, penalty / len(rows))
+        self.y = table.shares if resolution else table.amounts
+        size = self.y.shape[1]
+        extra = {COMMON: 1, LOGISTIC_NORMAL: size * size}.get(family, 0)
+        self.sizes = [table.x.shape[1] * size, size, extra]
+        spec = functools.partial(tf.TensorSpec, dtype=tf.float64)
+        rows = [
+            spec([None, table.x.shape[1]]),
+            spec([None, size]),
+            spec([None, size], dtype=tf.bool),
         ]
+        self._gradient = tf.function(self._total, [spec([sum(self.sizes)]), *rows], autograph=False)
 
-        def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self._objective(tf.constant(vector), *fixed)
-            return float(value), gradient.numpy()
+    def tune(self, rows: np.ndarray, penalties: list[float]) -> None:
+        """Chooses a penalty on held-out thirds of the rows, or on one if they are many, and fits."""
+        folds = fold_numbers(self.table, rows, 3, seed=1)
+        scores = np.zeros(len(penalties))
+        for fold in range(0 if len(penalties) == 1 else 3 if len(rows) < 600 else 1):
+            for index, penalty in enumerate(penalties):
+                self.fit(rows[folds != fold], penalty, warm=index > 0)
+                scores[index] += self.log_likelihood(rows[folds == fold]).sum()
+        self.fit(rows, penalties[np.nanargmax(scores)])
 
-        start = np.zeros(sum(self.sizes))
-        options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-8}
+    def fit(self, rows: np.ndarray, penalty: float, warm: bool = False) -> None:
+        x, size = self.table.x[rows], self.y.shape[1]
+        self.centre, self.scale = x.mean(0), np.where(x.std(0) > 0, x.std(0), 1.0)
+        x, start = self._features(rows), self.vector if warm else self._start(rows)
+        # L-BFGS works in units of about unit curvature, which it needs for precise shares.
+        logs = np.log(self.table.shares[rows] + 1e-3)
+        sharp = 1.0 if self.family == CC else 1 / np.median(logs.var(0)).clip(1e-6)
+        values, vectors = np.linalg.eigh(sharp * x.T @ x + penalty * np.eye(x.shape[1]))
+        slopes, rest = vectors / np.sqrt(values), np.full(sum(self.sizes[1:]), len(x) ** -0.5)
+        rest[:size] /= sharp**0.5
+        data, cut = (
+            [tf.constant(v) for v in (x, self.y[rows], self.table.present[rows])],
+            self.sizes[0],
+        )
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            self.vector = start + np.append(
+                slopes @ point[:cut].reshape(-1, size), rest * point[cut:]
+            )
+            value, gradient = (v.numpy() for v in self._gradient(self.vector, *data))
+            own = self.vector[:cut]
+            in_slopes = slopes.T @ (penalty * own - gradient[:cut]).reshape(-1, size)
+            return penalty / 2 * own @ own - value, np.append(in_slopes, -rest * gradient[cut:])
+
+        options = {"maxiter": 300, "maxcor": 30, "ftol": 1e-8, "gtol": 0.01}
         objective(
-            optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+            optimize.minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options).x
         )
 
     def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(self._scores(tf.constant(self._features(self.table.x))))[rows]
+        arrays = self.vector, self._features(rows), self.y[rows], self.table.present[rows]
+        return np.asarray(self._each(*map(tf.constant, arrays)))
 
-    def predict(self, x: np.ndarray, present: np.ndarray) -> Prediction:
-        x = self._features(x)
+    def predict(self, rows: np.ndarray) -> np.ndarray:
+        z, extra = self._parts(tf.constant(self.vector), tf.constant(self._features(rows)))
+        present = self.table.present[rows]
         if self.family == LOGISTIC_NORMAL:
-            draws = logistic_normal.simulate(
-                self._linear(x).numpy(), self._factor().numpy(), present
+            return np.asarray(
+                logistic_normal.simulate(z.numpy(), self._factor(extra).numpy(), present).mean(0)
             )
-            return Prediction(
-                draws.mean(0), *np.quantile(draws, [0.5 - self.level / 2, 0.5 + self.level / 2], 0)
-            )
-        dist = TiltedDirichlet(*tf.split(self._outputs(x, present), 2, -1))
-        return Prediction(*map(np.asarray, (dist.mean(), *dist.interval(self.level))))
-
-    def _features(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) / self.scale if x.shape[1] else np.zeros((len(x), 1))
-
-    def _linear(self, x: Any) -> Any:
-        return 3 * (x @ self.variables[0] + self.variables[1])  # The head's scale.
-
-    def _factor(self) -> Any:
-        raw = self.variables[2]
-        return tf.linalg.set_diag(tf.linalg.band_part(raw, -1, 0), tf.exp(tf.linalg.diag_part(raw)))
-
-    def _outputs(self, x: Any, present: Any) -> Any:
-        """The CC and the Dirichlets are tilted Dirichlets too, so one loss scores their zeros."""
-        if self.family == TILTED:
-            return self.head(x, present=present)
-        z = self._linear(x)
-        log_mean = tf.nn.log_softmax(tf.where(present, z, -1e3))
-        if self.family == CC:
-            logits, alpha = -tf.exp(-tf.maximum(log_mean, -69)), tf.ones_like(z)
-        else:
-            level = z if self.family == FULL else log_mean + 3 * self.variables[2] + 1
-            logits, alpha = tf.zeros_like(z), 0.05 + 9_999 * tf.sigmoid(level - math.log(9_999))
-        return tf.concat([tf.where(present, logits, -math.inf), alpha], -1)
-
-    def _log_likelihood(self, x: Any, weights: Any = None) -> Any:
-        shares, present = tf.constant(self.table.shares), tf.constant(self.table.present)
-        if self.family == LOGISTIC_NORMAL:
-            values = logistic_normal.log_density(
-                self._linear(x), self._factor(), shares, present, self.resolution
-            )
-            return values if weights is None else weights * values
-        loss = TiltedDirichletLoss(self.resolution, reduction=None, dtype="float64")
-        return -loss(shares, self._outputs(x, present), weights)
-
-    def _objective_and_gradient(self, vector: Any, x: Any, weights: Any, penalty: Any) -> Any:
-        for variable, values in zip(self.variables, tf.split(vector, self.sizes), strict=True):
-            variable.assign(tf.reshape(values, variable.shape))
-        with tf.GradientTape() as tape:
-            slopes = 3 * self.variables[0]
-            value = penalty / 2 * tf.reduce_sum(slopes**2) - tf.reduce_sum(
-                self._log_likelihood(x, weights)
-            )
-        return value, tf.concat(
-            [tf.reshape(g, [-1]) for g in tape.gradient(value, self.variables)], 0
+        shares = special.softmax(np.where(present, z, -np.inf), 1)
+        return np.asarray(
+            ops.mean(np.where(present, -1 / (shares + 1e-30), -np.inf))
+            if self.family == CC
+            else shares
         )
+
+    def _start(self, rows: np.ndarray) -> np.ndarray:
+        shares = self.table.shares[rows]
+        mean, logs = shares.mean(0) + 1e-6, np.log(shares + 1e-3)
+        level = math.log(max((1 - mean @ mean) / (shares.var(0).sum() + 1e-12) - 1, 0.5))
+        bias = (
+            logs.mean(0)
+            if self.family == LOGISTIC_NORMAL
+            else np.log(mean) + level * (self.family == FULL)
+        )
+        extra = np.diag(np.log(logs.std(0) + 1e-3)) if self.family == LOGISTIC_NORMAL else level
+        return np.concatenate([np.zeros(self.sizes[0]), bias, np.resize(extra, self.sizes[2])])
+
+    def _features(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray((self.table.x[rows] - self.centre) / self.scale)
+
+    def _parts(self, vector: Any, x: Any) -> tuple[Any, Any]:
+        slopes, bias, extra = tf.split(vector, self.sizes)
+        return x @ tf.reshape(slopes, (x.shape[1], self.y.shape[1])) + bias, extra
+
+    def _factor(self, extra: Any) -> Any:
+        raw = tf.reshape(extra, [self.y.shape[1]] * 2)
+        return tf.exp(tf.linalg.diag_part(raw))[:, None] * tf.linalg.set_diag(
+            tf.linalg.band_part(raw, -1, 0), tf.ones_like(raw[0])
+        )
+
+    def _each(self, vector: Any, x: Any, y: Any, present: Any) -> Any:
+        z, extra = self._parts(vector, x)
+        if self.family == LOGISTIC_NORMAL:
+            is_plain = bool(self.table.shares.all())
+            return logistic_normal.log_density(
+                z, self._factor(extra), y, present, self.resolution, is_plain
+            )
+        log_mean = tf.maximum(tf.nn.log_softmax(tf.where(present, z, -1e3)), -30)
+        if self.family == CC:
+            logits = -tf.exp(-log_mean)
+            return tf.reduce_sum(y * logits, -1) - ops.log_normalizer(
+                tf.where(present, logits, -math.inf)
+            )
+        logs = z if self.family == FULL else log_mean + extra
+        return dirichlet_log_density(
+            1e-3 + tf.exp(tf.minimum(logs, 16)), y, present, self.resolution
+        )
+
+    def _total(self, vector: Any, *rows: Any) -> Any:
+        with tf.GradientTape() as tape:
+            tape.watch(vector)
+            value = tf.reduce_sum(self._each(vector, *rows))
+        return value, tf.convert_to_tensor(tape.gradient(value, vector))
