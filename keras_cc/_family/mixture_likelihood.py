@@ -1,5 +1,6 @@
 """The negative log likelihood of shares or counts under a `Spread`, fused into one kernel."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -31,14 +32,19 @@ def score_mixture(
     A `correction` of NaN is found anew, and any other is kept. Holding it fixed changes a gradient
     by a multiple of `targets - mean`, whose expectation is zero.
     """
-    return Scored(*_backend.run(_kernel(spread), targets, outputs, weights, correction))
+    # The resolution goes in as data, so that a new one does not compile again.
+    design = dataclasses.replace(spread, resolution=spread.resolution and 1.0)
+    resolution = ops.full_like(targets[:, :1], spread.resolution or 0.0)
+    return Scored(*_backend.run(_kernel(design), targets, outputs, weights, correction, resolution))
 
 
 @functools.lru_cache(maxsize=64)
 def _kernel(spread: Spread) -> Kernel:
     size, count = spread.classes, spread.components + 1
 
-    def kernel(targets: Tensor, outputs: Tensor, weights: Tensor, given: Tensor) -> Scored:
+    def kernel(
+        targets: Tensor, outputs: Tensor, weights: Tensor, given: Tensor, resolution: Tensor
+    ) -> Scored:
         absent, unknown = outputs == -math.inf, given != given
         given = ops.reshape(ops.where(unknown, 0.0, given), (-1, count - 1, size))
         mixture = spread.mixture(outputs, weights, given)
@@ -52,7 +58,7 @@ def _kernel(spread: Spread) -> Kernel:
             gradient = ops.concatenate(gradients, -1)
         else:
             parameters = ops.concatenate(flat[1:], -1)
-            losses, gradient = tilted_kernel(spread.resolution, 0.0)(flat[0], parameters)[:2]
+            losses, gradient = tilted_kernel(flat[0], parameters, resolution[:1], 0.0)[:2]
         joint = mixture.log_weight - ops.reshape(losses, (-1, count, 1))
         best = ops.max(joint, 1, keepdims=True)
         chances = ops.exp(joint - best)

@@ -18,7 +18,7 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     return targets * ops.reciprocal(total), padding, valid
 
 
-def without_residues(shares: Tensor, given: Tensor, resolution: float, axis: int = -1) -> Tensor:
+def without_residues(shares: Tensor, given: Tensor, resolution: Tensor, axis: int = -1) -> Tensor:
     """The shares, with zeros for what rounding leaves of a zero in `given`, as in 1 - a - b.
 
     A float32 residue is as large as a real share may be, but has only a few binary digits. Either
@@ -26,11 +26,11 @@ def without_residues(shares: Tensor, given: Tensor, resolution: float, axis: int
     """
     size, steps = ops.abs(shares), given * 2.0**32
     is_coarse = (steps == ops.floor(steps)) & (given < 0.5)
-    limit = min(resolution / 100, 1e-4 / (shares.shape[axis] or 1))
-    wide, narrow = (min(RESIDUE[dtype], limit) for dtype in ("float32", "float64"))
-    return ops.where(
-        (size <= narrow) | (is_coarse & (size <= wide)), ops.zeros_like(shares), shares
+    wide, narrow = (
+        min(RESIDUE[d], 1e-4 / (shares.shape[axis] or 1)) for d in ("float32", "float64")
     )
+    is_residue = ((size <= narrow) | (is_coarse & (size <= wide))) & (size < resolution / 100)
+    return ops.where(is_residue, ops.zeros_like(shares), shares)
 
 
 def log_of_probs(probs: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from keras_cc._checks import CONCENTRATIONS
 from keras_cc._kernel import Quadrature
 
 # One more component, a broad Dirichlet of this weight, bounds what an extreme row can cost.
-_RESERVE = 1e-4
+_RESERVE = 1e-5
 _SMALLEST_LOG_SHARE = math.log(1e-10)
 _FAR_BELOW = -1e4  # Stands for the log of an absent class's share.
 _MOST_CORRECTIONS = 24

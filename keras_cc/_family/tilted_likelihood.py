@@ -30,7 +30,7 @@ def tilted_likelihood(
     targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
-    kernel = tilted_kernel(resolution, smoothing)
+    kernel = _kernel(resolution, smoothing)
     loss, gradient, supported, *checks = _backend.run(
         kernel, targets, outputs, plan=Plan(block=2**17)
     )
@@ -47,56 +47,56 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 
 
 @functools.lru_cache(maxsize=64)
-def tilted_kernel(resolution: float, smoothing: float) -> Kernel:
-    """Gives the loss, its gradient in the outputs, and three checks of each row."""
+def _kernel(resolution: float, smoothing: float) -> Kernel:
+    return lambda targets, outputs: tilted_kernel(targets, outputs, resolution, smoothing)
 
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-        logits, alpha = ops.split(outputs, 2, -1)
-        rows = Quadrature(logits, alpha)
-        targets = rows.inner_targets(targets)
-        shares, padding, valid = normalize_targets(targets, rows.axis)
-        shares = without_residues(shares, targets, resolution, rows.axis)
-        if smoothing:
-            shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-        absent = rows.logits == -math.inf
-        zero = (shares == 0) & ~absent
 
-        # The density is that of independent gamma variables, over that of their sum. Written
-        # about each variable's mean, its large terms cancel before they are rounded.
-        ratio = shares * (rows.shift + rows.gap) / rows.alpha
-        log_ratio = ops.log(ratio)
-        terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
-        lost = ops.where(shares > RESIDUE[rows.dtype], math.inf, 0 * shares)
-        terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
-        loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
-        in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
-        found = loss, rows.mean() - shares, in_alpha
+def tilted_kernel(
+    targets: Tensor, outputs: Tensor, resolution: Tensor, smoothing: float
+) -> tuple[Tensor, ...]:
+    """The loss, its gradient in the outputs, and three checks of each row."""
+    logits, alpha = ops.split(outputs, 2, -1)
+    rows = Quadrature(logits, alpha)
+    targets = rows.inner_targets(targets)
+    shares, padding, valid = normalize_targets(targets, rows.axis)
+    shares = without_residues(shares, targets, resolution, rows.axis)
+    if smoothing:
+        shares = smoothed(shares, rows.logits, smoothing, rows.axis)
+    absent = rows.logits == -math.inf
+    zero = (shares == 0) & ~absent
 
-        def with_zeros() -> tuple[Tensor, ...]:
-            zero = (shares == 0) & (rows.gap != math.inf) & ~padding
-            censored = Censored(rows, zero, resolution)
-            moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
-            log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
-            of_logits, of_alpha = censored.gradients()
-            of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
-            return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
+    # The density is that of independent gamma variables, over that of their sum. Written
+    # about each variable's mean, its large terms cancel before they are rounded.
+    ratio = shares * (rows.shift + rows.gap) / rows.alpha
+    log_ratio = ops.log(ratio)
+    terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
+    lost = ops.where(shares > RESIDUE[rows.dtype], math.inf, 0 * shares)
+    terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
+    loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
+    in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
+    found = loss, rows.mean() - shares, in_alpha
 
-        def count(condition: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-            """XLA adds up numbers several times sooner than it reduces booleans."""
-            return class_sum(
-                lambda *x: ops.cast(condition(*x), rows.dtype), *arrays, axis=rows.axis
-            )
+    def with_zeros() -> tuple[Tensor, ...]:
+        zero = (shares == 0) & (rows.gap != math.inf) & ~padding
+        censored = Censored(rows, zero, resolution)
+        moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
+        log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
+        of_logits, of_alpha = censored.gradients()
+        of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
+        return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
 
-        zeros = count(lambda y, x: (y == 0) & (x != -math.inf), shares, rows.logits)
-        loss, *gradients = ops.cond(ops.any((zeros > 0) & ~padding), with_zeros, lambda: found)
-        possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
-        gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
-        unsupported = count(lambda a, b: (a != a) & (b == b), rows.alpha, rows.inner(alpha))
-        checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
-        gradient = side_by_side(*map(rows.outer, gradients))
-        return rows.flat(ops.where(padding, 0.0, loss)), gradient, *checks
+    def count(condition: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+        """XLA adds up numbers several times sooner than it reduces booleans."""
+        return class_sum(lambda *x: ops.cast(condition(*x), rows.dtype), *arrays, axis=rows.axis)
 
-    return kernel
+    zeros = count(lambda y, x: (y == 0) & (x != -math.inf), shares, rows.logits)
+    loss, *gradients = ops.cond(ops.any((zeros > 0) & ~padding), with_zeros, lambda: found)
+    possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
+    gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
+    unsupported = count(lambda a, b: (a != a) & (b == b), rows.alpha, rows.inner(alpha))
+    checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
+    gradient = side_by_side(*map(rows.outer, gradients))
+    return rows.flat(ops.where(padding, 0.0, loss)), gradient, *checks
 
 
 @functools.lru_cache(maxsize=64)

@@ -21,11 +21,12 @@ class Censored:
     the rate `saddle + gap`. Every attribute but `saddle` is 0 for the other classes.
     """
 
-    def __init__(self, rows: Rows, zero: Tensor, resolution: float) -> None:
+    def __init__(self, rows: Rows, zero: Tensor, resolution: Tensor) -> None:
         self.rows, self.zero, alpha = rows, zero, rows.alpha
         self.saddle = exact_saddle(rows.gap, alpha, rows.axis)
         self.rate = ops.where(zero, self.saddle + rows.gap, 1.0)
         limit = resolution * self.rate
+        log_resolution = ops.log(resolution) if ops.is_tensor(resolution) else math.log(resolution)
         # Beyond this the limit cuts off less than 1e-11 of the variable.
         certain = limit > alpha + 7 * ops.sqrt(alpha) + 22
         series, slope = _series(alpha, ops.where(zero & ~certain, limit, 0.0))
@@ -35,11 +36,11 @@ class Censored:
         )
 
         # The log of the chance to be below the resolution, per unit of share.
-        self.log_density = self._only(ops.where(certain, 0.0, log_chance) - math.log(resolution))
+        self.log_density = self._only(ops.where(certain, 0.0, log_chance) - log_resolution)
         # The expected share and its expected log, given that it is below the resolution.
         mean = alpha / self.rate
         self.share = self._only(ops.where(certain, mean, mean * (1 - 1 / series)))
-        log_share = math.log(resolution) - 1 / alpha + slope / series
+        log_share = log_resolution - 1 / alpha + slope / series
         self.log_share = self._only(
             ops.where(certain, ops.log(mean) - log_peak_slope(alpha), log_share)
         )

@@ -12,9 +12,11 @@ from keras_cc._backend import Tensor
 from keras_cc._family import Spread, Weights
 
 # How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
-_STEPS, _LOWEST_RATE = Weights(0.1, 0.02, 0.03, 0.01, 0.02), 1e-3
+_STEPS, _LOWEST_RATE = Weights(0.08, 0.02, 0.03, 0.01, 0.02), 1e-3
 # A training step scores at most about this many entries, and never fewer rows than this.
 _ENTRIES, _FEWEST_ROWS = 2**12, 16
+# A network fits its own rows too well, so the spread's shape gets firmer priors than in a regression.
+_FIRMER = Weights(1, 2, 2, 4, 4)
 _MEMORY = 512  # The rows over which the level's gradient is averaged.
 
 
@@ -86,7 +88,8 @@ class SpreadLayer(keras.Layer):
         slope = ops.sum(part * scored.in_weights, 0)
         if training and self.trainable:
             self._record(slope[0], ops.sum(ops.sign(ops.abs(part))))
-        prior = _backend.constant(self.design.prior_precision(), raw) * values / self.steps
+        precision = self.design.prior_precision() * self.design.filled(_FIRMER)
+        prior = _backend.constant(precision, raw) * values / self.steps
         # Adam ignores this scale. It suits plain gradient descent, which does not.
         size = self.design.classes
         scale = self.design.filled(Weights(1 / size, 1 / size, 1, 1 / size, 1))

@@ -1,0 +1,66 @@
+"""How often ShareRegressor's intervals, with its defaults, hold the truth in simulations.
+
+The shares are Dirichlet about a softmax, and half of the predictors have no effect.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from timing import arguments, save
+
+from keras_cc import ShareRegressor
+
+
+class Setting(NamedTuple):
+    rows: int
+    predictors: int
+    size: float = 30.0  # The total concentration.
+    groups: int = 0
+
+
+SETTINGS = [
+    Setting(30, 4),
+    Setting(30, 4, 5.0),
+    Setting(30, 10),
+    Setting(100, 10),
+    Setting(500, 4),
+    Setting(64, 2, groups=8),
+    Setting(160, 2, groups=40),
+    Setting(4, 2),
+]
+
+
+def simulate(setting: Setting, rng: np.random.Generator) -> dict[str, float]:
+    """For four shares. With groups, each new row is of a new group."""
+    rows, count, size, groups = setting
+    slopes = rng.normal(0, 0.3, (count, 4)) * (np.arange(count) % 2 == 0)[:, None]
+    x = rng.normal(size=(rows + 64, count))
+    group = np.append(np.arange(rows) % max(groups, 1), groups + np.arange(64))
+    logits = x @ slopes + rng.normal(0, 0.5 if groups else 0, (group.max() + 1, 4))[group]
+    y = rng.gamma(size * special.softmax(logits, 1))
+    y, x = y / y.sum(1, keepdims=True), np.column_stack([x, group]) if groups else x
+    model = ShareRegressor(groups=count if groups else None).fit(x[:rows], y[:rows])
+    low, high = model.predict_interval(x[rows:])
+    summary, truth = model.summary()[4:], (slopes - slopes.mean(1, keepdims=True)).ravel()
+    return {
+        "new rows, 90%": 100 * np.mean((low <= y[rows:]) & (y[rows:] <= high)),
+        "effects, 95%": 100 * np.mean((summary.low <= truth) & (truth <= summary.high)),
+        "not converged, %": 100 * (not model.converged_),
+    }
+
+
+def main() -> None:
+    args, rng, table = arguments(__doc__), np.random.default_rng(0), {}
+    warnings.simplefilter("ignore")
+    for setting in SETTINGS[-1:] if args.quick else SETTINGS:
+        table[setting] = pd.DataFrame(
+            simulate(setting, rng) for _ in range(1 if args.quick else 60)
+        ).mean()
+    save(pd.DataFrame(table).T.rename_axis(list(Setting._fields)), args, "coverage")
+
+
+if __name__ == "__main__":
+    main()

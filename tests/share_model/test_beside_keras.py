@@ -1,0 +1,183 @@
+"""ShareModel does what a plain keras.Model does with cross-entropy, and has a likelihood too."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+from numpy.testing import assert_allclose, assert_array_equal
+
+from keras_cc import CCHead, ShareModel
+from tests.helpers import BACKEND, ROOT, TILTED_ERROR, python
+
+pytestmark = pytest.mark.filterwarnings("ignore:The spread was still moving")
+_rng = np.random.default_rng(0)
+X = np.float32(_rng.normal(size=(32, 4)))
+COUNTS = np.float32(_rng.multinomial(12, [0.6, 0.3, 0.1], 32))
+SHARES, WEIGHTS = COUNTS / 12, np.abs(X[:, 0]) * (np.arange(32) % 4 > 0)
+
+
+def network(*first, shape=(4,)):
+    keras.utils.set_random_seed(1)
+    hidden = layers.Dense(6, "tanh", kernel_regularizer="l2")
+    return keras.Sequential([keras.Input(shape), *first, hidden, layers.Dense(3)])
+
+
+def compiled(net=None, optimizer="adam", metrics=None, **arguments):
+    model = ShareModel(net or network(), **arguments)
+    model.compile(optimizer, metrics=metrics)
+    return model
+
+
+@pytest.mark.core
+def test_the_same_weights_and_metrics_and_then_a_file(tmp_path):
+    plain = keras.Sequential([network(layers.BatchNormalization()), layers.Softmax()])
+    model, logs = ShareModel(network(layers.BatchNormalization())), []
+    for each, loss, y in (plain, "categorical_crossentropy", SHARES), (model, None, COUNTS):
+        each.compile("sgd", loss, metrics=["mae", "accuracy"], weighted_metrics=["mse"])
+        logs.append(each.fit(X, y, 16, 3, 0, sample_weight=WEIGHTS, shuffle=False).history)
+    assert logs[1].keys() == logs[0].keys()
+    for name in set(logs[0]) - {"loss"}:
+        assert_allclose(logs[1][name], logs[0][name], rtol=1e-4, err_msg=name)
+    for found, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+
+    rows = model.log_likelihood(X, COUNTS, verbose=0)
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    loaded.compile(keras.optimizers.Adam(0.05))  # Another rate leaves the spread as it is.
+    assert_allclose(loaded.log_likelihood(X, COUNTS, verbose=0), rows, atol=TILTED_ERROR)
+    penalty = 0.01 * np.sum(model.network.get_weights()[4] ** 2)
+    found = loaded.evaluate(X, COUNTS, 16, 0, WEIGHTS)
+    assert_allclose(found, penalty - np.mean(WEIGHTS * rows), atol=TILTED_ERROR)
+
+
+@pytest.mark.core
+@pytest.mark.heavy
+def test_masked_steps_and_padding_might_as_well_not_be_there():
+    x, y = X.reshape(8, 4, 4).copy(), COUNTS.reshape(8, 4, 3).copy()
+    x[:, 3], y[:, 3], y[0, 0] = 0, np.nan, 0
+    model = compiled(
+        network(layers.Masking(), shape=(None, 4)), keras.optimizers.SGD(0.0), targets="counts"
+    )
+    rows = model.log_likelihood(x, y, verbose=0)
+    assert_array_equal([rows[0, 0], *rows[:, 3]], 0)
+    penalty = 0.01 * np.sum(model.network.get_weights()[0] ** 2)
+    found = model.fit(x, y, verbose=0).history["loss"]
+    assert_allclose(found, penalty - rows[:, :3].mean(), atol=TILTED_ERROR)
+    low, high = model.predict_interval(x, total=np.full((8, 4), 12), verbose=0)
+    assert low.shape == high.shape == y.shape
+
+
+def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
+    class Subclassed(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.dense = layers.Dense(3)
+
+        def call(self, x):
+            return {"logits": self.dense(x)}
+
+    def stream():
+        return ((X[start : start + 16], COUNTS[start : start + 16]) for start in (0, 16))
+
+    model = compiled(Subclassed())
+    model.fit(X, COUNTS, 16, class_weight={0: 2.0}, verbose=0)
+    assert_allclose(
+        model.log_likelihood(stream(), verbose=0), model.log_likelihood(X, COUNTS, verbose=0)
+    )
+    assert not capsys.readouterr().out
+    assert_allclose(model.predict_interval(stream()), model.predict_interval(X, verbose=0))
+    assert "block" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+def test_mixed_precision(policy):
+    keras.config.set_dtype_policy(policy)
+    model = compiled()
+    losses = model.fit(X, COUNTS, 16, 15, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] - 0.1
+    assert_allclose(model.predict(X, verbose=0).sum(1), 1, rtol=1e-6)
+
+
+def test_a_large_batch_is_scored_on_a_fair_sample():
+    x, y = np.tile(X, (40, 1)), np.tile(COUNTS, (40, 1))
+    model = compiled(optimizer=keras.optimizers.SGD(0.0))
+    losses = model.fit(x, y, len(x), 20, verbose=0).history["loss"]
+    assert np.std(losses) > 0
+    assert abs(np.mean(losses) - model.evaluate(X, COUNTS, 16, 0)) < 4 * np.std(losses) / 20**0.5
+
+
+@pytest.mark.core
+@pytest.mark.heavy
+def test_bad_targets_are_named_and_move_no_weight():
+    model = compiled(keras.Sequential([keras.Input((4,)), layers.Dense(3)]), targets="counts")
+    before = model.network.get_weights()
+    for call in model.fit, model.log_likelihood:
+        with pytest.raises((ValueError, RuntimeError), match='targets="shares"'):
+            call(X, COUNTS + 0.5, verbose=0)
+    assert_array_equal(model.network.get_weights()[0], before[0])
+
+
+def test_what_is_refused():
+    for call, message in [
+        (lambda: ShareModel(keras.Sequential([network(), layers.Softmax()])), "last activation"),
+        (lambda: ShareModel(keras.Sequential([CCHead(3)])), "plain Dense"),
+        (
+            lambda: ShareModel(keras.Sequential([network(), layers.Dense(1)])).predict(X),
+            r"\[y, 1 - y\]",
+        ),
+        (lambda: ShareModel(network(), "votes"), "`targets`"),
+        (lambda: ShareModel(network(), components=0), "`components`"),
+        (lambda: ShareModel(network()).compile("adam", "mse"), "its own loss"),
+        (lambda: compiled().predict_interval(X, 90), "`level`"),
+        (lambda: compiled().predict_interval(X, total=[3, 4], verbose=0), "`total`"),
+        (lambda: compiled().log_likelihood(X, verbose=0), "no targets"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+PARALLEL = """
+import sys, keras, numpy as np
+backend, rank, size, folder = keras.backend.backend(), *map(int, sys.argv[1:3]), sys.argv[3]
+import contextlib
+scope, rows = contextlib.nullcontext(), slice(None)
+if backend == "torch":
+    import torch
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
+    rows = slice(rank, None, size)
+elif backend == "jax":
+    keras.distribution.set_distribution(keras.distribution.DataParallel())
+else:
+    import tensorflow as tf
+    cpu = tf.config.list_physical_devices("CPU")[0]
+    tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+    scope = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope()
+from tests.share_model.test_beside_keras import COUNTS, X, compiled
+with scope:
+    model = compiled(optimizer="sgd")
+model.fit(X[rows], COUNTS[rows], 16 // size, 2, 0, shuffle=False)
+np.save(f"{folder}/{rank}.npy", np.append(model.network.get_weights()[0], model.spread.values()))
+"""
+
+
+@pytest.mark.core
+@pytest.mark.heavy
+def test_two_devices_reach_the_weights_of_one(tmp_path):
+    from concurrent.futures import ThreadPoolExecutor
+
+    size = 2 if BACKEND == "torch" else 1
+    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+
+    def work(rank):
+        python(
+            "-c", PARALLEL, rank, size, tmp_path, cwd=ROOT, XLA_FLAGS=flags, GLOO_SOCKET_IFNAME="lo"
+        )
+        return np.load(tmp_path / f"{rank}.npy")
+
+    model = compiled(optimizer="sgd")
+    model.fit(X, COUNTS, 16, 2, 0, shuffle=False)
+    for found in ThreadPoolExecutor(size).map(work, range(size)):
+        assert_allclose(
+            found, np.append(model.network.get_weights()[0], model.spread.values()), atol=2e-3
+        )

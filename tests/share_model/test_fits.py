@@ -1,0 +1,132 @@
+"""Likelihoods and intervals against known truths."""
+
+import itertools
+import warnings
+
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+from keras_cc import ShareModel, predict_distribution
+from tests.helpers import tensorflow_only
+from tests.share_model.test_beside_keras import COUNTS, X, compiled
+
+MEAN = np.array([0.7, 0.22, 0.08])
+
+
+def logits_as_they_are(**arguments):
+    return ShareModel(keras.Sequential([keras.Input((3,)), keras.layers.Identity()]), **arguments)
+
+
+def fit_spread(logits, y, steps, **arguments):
+    """The spread alone, in one epoch, which is quicker than many."""
+    model, copies = logits_as_they_are(**arguments), (steps * 32 // len(y), 1)
+    model.compile("adam")
+    model.fit(np.tile(logits, copies), np.tile(y, copies), shuffle=False, verbose=0)
+    return model
+
+
+def far_from_the_dirichlet(**arguments):
+    model = logits_as_they_are(**arguments)
+    noise = np.random.default_rng(0).normal(size=model.spread.raw.shape)
+    model.spread.raw.assign(np.float32(0.03 * noise))
+    return model
+
+
+@pytest.mark.core
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("error:The spread")
+@pytest.mark.parametrize("size", [300, 1e6])
+def test_the_spread_settles_in_a_few_hundred_steps(size):
+    y = np.random.default_rng(0).dirichlet(size * MEAN, 256)
+    y[0] = [0.01, 0.01, 0.98]  # One extreme row.
+    logits = np.tile(np.log(MEAN), (256, 1))
+    model = fit_spread(logits, y, 400)
+    low, high = model.predict_interval(logits[:1], verbose=0)
+    truth = stats.beta(size * MEAN, size * (1 - MEAN))
+    assert_allclose((high - low)[0], truth.ppf(0.95) - truth.ppf(0.05), rtol=0.3)
+    assert model.log_likelihood([[0, -25.0, -90]] + 0 * logits[:1], y[:1], verbose=0) > -1e4
+
+
+@pytest.mark.filterwarnings("ignore:The spread")
+def test_each_total_gets_its_own_interval():
+    rng, totals = np.random.default_rng(0), np.array([1, 5, 30, 500])
+    counts = rng.multinomial(rng.choice(totals, 1600), rng.dirichlet(100 * MEAN, 1600))
+    logits = np.tile(np.log(MEAN), (1600, 1))
+    found = fit_spread(logits, counts, 400, targets="counts").predict_interval(
+        logits[:4], total=totals, verbose=0
+    )
+    truth = stats.betabinom(totals[:, None], 100 * MEAN, 100 * (1 - MEAN)).interval(0.9)
+    assert (np.abs(np.array(found) * totals[:, None] - truth) <= totals[:, None] // 25).all()
+
+
+def test_mostly_zeros():
+    rng = np.random.default_rng(0)
+    chance = special.expit(0.7 * rng.uniform(-1.7, 1.7, 3200) - 2.8)
+    cover = rng.beta(4, 16, 3200) * (rng.random(3200) < chance)
+    logits = np.log(np.c_[0.2 * chance, 1 - 0.2 * chance, 1 + 0 * chance]) + np.array(
+        [0, 0, -np.inf]
+    )
+    model = fit_spread(logits, np.c_[cover, 1 - cover, 0 * cover], 500)
+    zero = 1e-3 * np.exp(model.log_likelihood(logits[:50], [[0, 1, 0]] * 50, verbose=0))
+    assert_allclose(1 - zero, chance[:50], atol=0.04)
+    low, high = model.predict_interval(logits[:50], verbose=0)
+    assert_array_equal([low[:, 0], 1 - high[:, 1], low[:, 2], high[:, 2]], 0)
+
+
+def test_a_fit_that_ends_early_or_at_a_bound_warns_once():
+    logits, y = np.tile(np.log(MEAN), (32, 1)), np.tile(MEAN, (32, 1))
+    for steps, message in (2, "still moving"), (600, "upper bound"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit_spread(logits, y, steps)
+        assert sum(message in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.core
+@pytest.mark.heavy
+def test_counts_add_up_and_give_the_mean_and_the_interval():
+    model = far_from_the_dirichlet(targets="counts")
+    outcomes = np.float32([n for n in itertools.product(range(21), repeat=3) if sum(n) == 20])
+    for logits in np.float32([[0, 1, 2], [0, -4, 1], [3, 0, -3]])[:, None]:
+        chances = np.exp(
+            model.log_likelihood(logits + 0 * outcomes, outcomes, batch_size=256, verbose=0)
+        )
+        assert_allclose(chances.sum(), 1, atol=1e-3)
+        assert_allclose(chances @ outcomes / 20, special.softmax(logits[0]), atol=2e-3)
+        ends = model.predict_interval(logits, 0.8, 20, verbose=0)
+        for level, end in zip((0.1, 0.9), np.round(20 * np.array(ends)), strict=True):
+            assert (chances @ (outcomes < end) < level + 0.01).all()
+            assert (chances @ (outcomes <= end) > level - 0.01).all()
+
+
+@tensorflow_only
+def test_the_distribution_is_the_one_that_is_scored():
+    model, logits, shares = far_from_the_dirichlet(), X[:4, :3], COUNTS[:4] / 12
+    dist = predict_distribution(model, logits)
+    assert_allclose(
+        dist.log_prob(shares), model.log_likelihood(logits, shares, verbose=0), atol=1e-3
+    )
+    assert_allclose(dist.mean(), special.softmax(logits, 1), atol=2e-3)
+    draws = dist.sample(5000, seed=(1, 2)).numpy()
+    for level, end in zip(
+        (0.25, 0.75), model.predict_interval(logits, 0.5, verbose=0), strict=True
+    ):
+        assert np.abs((draws <= end).mean(0) - level)[(end > 0) & (end < 1)].max() < 0.03
+    assert_array_equal(model.predict_distribution(logits, 7).sample(seed=(1, 2)).numpy().sum(1), 7)
+
+
+@tensorflow_only
+def test_an_export_holds_only_the_network(tmp_path):
+    import tensorflow as tf
+
+    model = compiled()
+    model.export(tmp_path / "model", verbose=False)
+    served = tf.saved_model.load(str(tmp_path / "model"))
+    assert len(served.variables) == len(model.network.weights)
+    assert_allclose(served.serve(X), model.predict(X, verbose=0), rtol=1e-5)
+    with warnings.catch_warnings(action="ignore"):
+        model.quantize("int8")
+    assert_allclose(served.serve(X), model.predict(X, verbose=0), atol=0.02)
