@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - Guides:
       - Regress shares: guides/regression.md
+      - Give a network intervals: guides/networks.md
       - Distil a classifier: guides/distillation.md
   - Manual:
       - FAQ: faq.md
@@ -19,7 +20,9 @@ nav:
       - The paper reproduced: paper.md
       - Performance: performance.md
       - Numerics: numerics.md
+      - Upgrading: upgrading.md
   - API reference:
+      - Models: api/models.md
       - Losses and metrics: api/losses.md
       - Layers: api/layers.md
       - Distillation: api/distillation.md

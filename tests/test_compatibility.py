@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import pickle
 import zipfile
 
 import keras
@@ -40,12 +41,23 @@ def test_saved_models(folder, tmp_path):
         if compiled and name in record["logs"]:
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
-            bound = TILTED_ERROR if "tilted" in name else CC_ERROR
+            bound = TILTED_ERROR if name in ("tilted", "share_model") else CC_ERROR
             assert logs == pytest.approx(record["logs"][name], rel=1e-5, abs=bound)
     loss = keras.saving.deserialize_keras_object(record["distillation"])
     assert float(loss.compute_loss(x, x)) == pytest.approx(
         record["distillation_value"], rel=1e-5, abs=CC_ERROR
     )
+
+
+def test_pickled_regressors():
+    paths = [*ROOT.glob("tests/fixtures/*/regressor.pickle")]
+    assert paths
+    for path in paths:
+        record = json.loads(path.with_name("expected.json").read_text())
+        found = pickle.loads(path.read_bytes()).log_likelihood(
+            np.array(record["x"])[:, 3:], record["y"]
+        )
+        assert_allclose(found, record["regressor"], atol=1e-3)
 
 
 @tensorflow_only
@@ -67,6 +79,7 @@ def test_importing_the_package_is_enough_and_leaves_tfp_out():
     modules = python("-c", code, OLDEST / "trainer.keras").stdout.split()
     assert "keras_cc" in modules
     assert "tensorflow_probability" not in modules
+    assert "keras_cc.regressor" not in modules
 
 
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="is about the other backends")

@@ -169,5 +169,7 @@ def test_zeros_at_the_ends_of_the_range():
     alpha = np.float32([[1e-3, 2], [1e-3, 1e7], [1e4, 1e7], [1e-3, 1e-3]])
     found = array(LOSS(np.tile([0, 1], (4, 1)), np.hstack([0 * alpha, alpha])))
     chance = stats.beta.cdf(1e-3, *np.float64(alpha).T)
-    # The approximation's error is about the resolution times the root of the total concentration.
-    assert (np.abs(-found - np.log(chance / 1e-3)) < 5e-3 + 1e-3 * alpha.sum(1) ** 0.5).all()
+    room = (
+        1e-3 * alpha.sum(1) ** 0.5 * [0, 0, 1, 0]
+    )  # Only this zero's share is near the resolution.
+    assert (np.abs(-found - np.log(chance / 1e-3)) < 5e-3 + room + room**2 / 2).all()

@@ -1,11 +1,12 @@
 """Saves a small model of each public class, with its outputs, for the compatibility tests.
 
-    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.2.0-jax
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.3.0-jax
 
 Add a folder when a release changes what is saved, and never rewrite an old one.
 """
 
 import json
+import pickle
 import sys
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,9 @@ def models() -> dict[str, keras.Model]:
     softmax.compile("adam", keras_cc.SoftmaxCCLoss(temperature=2.0), 0.5, ["accuracy", error])
     smoothed = keras_cc.DistillationTrainer(None, network(keras.layers.Dense(3)), ignore_class=-100)
     smoothed.compile("adam", keras.losses.CategoricalCrossentropy(True, label_smoothing=0.1))
-    for model in regression, trainer, tilted, softmax:
+    share_model = keras_cc.ShareModel(network(keras.layers.Dense(3)), resolution=0.01)
+    share_model.compile(keras.optimizers.Adam(0.01), metrics=["mae"])
+    for model in regression, trainer, tilted, softmax, share_model:
         model.fit(X, SHARES, verbose=0)
     inputs = keras.Input((4,))
     found = {
@@ -50,6 +53,7 @@ def models() -> dict[str, keras.Model]:
         "trainer": trainer,
         "tilted": tilted,
         "tilted_mean": network(*tilted.layers, keras_cc.TiltedDirichletMean()),
+        "share_model": share_model,
         "softmax_trainer": softmax,
         "unsmoothed_student": smoothed.export_student(),
         "student": trainer.export_student(CCMean(label_smoothing=0.1)),
@@ -69,6 +73,9 @@ def main(folder: Path) -> None:
         record["outputs"][name] = model.predict(X, verbose=0).tolist()
         if model.compiled:
             record["logs"][name] = model.evaluate(X, SHARES, verbose=0, return_dict=True)
+    regressor = keras_cc.ShareRegressor(components=1, resolution=0.01).fit(X[:, 3:], SHARES)
+    (folder / "regressor.pickle").write_bytes(pickle.dumps(regressor))
+    record["regressor"] = regressor.log_likelihood(X[:, 3:], SHARES).tolist()
     loss = keras_cc.CCDistillation(2.0, loss=keras_cc.SoftmaxCCLoss())
     record["distillation"] = keras.saving.serialize_keras_object(loss)
     record["distillation_value"] = float(loss.compute_loss(X, X))

@@ -104,5 +104,6 @@ def require_tensorflow(feature: str) -> None:
         raise ImportError(
             f"{feature} needs TensorFlow, but the Keras backend is {BACKEND!r}. Set "
             "KERAS_BACKEND=tensorflow before importing Keras. The ops, the losses, the "
-            "heads, the means, the metrics and the trainer work on every backend."
+            "heads, the means, the metrics, the trainer, ShareModel and ShareRegressor work on "
+            "every backend."
         )

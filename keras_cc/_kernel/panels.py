@@ -14,7 +14,8 @@ from keras_cc._kernel.one_share import OneShare
 from keras_cc._kernel.sums import along
 
 _FIRST_POINTS, _MOST_POINTS = 11, 36
-_TOLERANCE = 2e-3  # A panel is split while its error may be this much of the whole mass.
+_TOLERANCE = 3e-3  # A panel is split while its error may be this much of the whole mass.
+_DOUBT = 0.01
 _PIECES = 4  # In each of these parts of a panel, the density is taken as exponential.
 _NOTHING = -60.0  # A log density this far below the highest.
 
@@ -128,6 +129,8 @@ def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     bulge = ops.where(one * other > 0, 2 * one * other / (one + other), 0.0)
     left, right = (ops.maximum(x, _NOTHING) for x in (values[:-1], values[1:]))
     size = width * ops.exp(ops.maximum(left, right))
-    least = along("sum", size / (1 + ops.abs(left - right)))
-    error = size * ops.minimum(ops.abs(one - other) / 4 + ops.abs(bulge) / 50, 30.0) / least
+    mass = size / (1 + ops.abs(left - right))
+    error = size * ops.minimum(ops.abs(one - other) / 4 + ops.abs(bulge) / 50, 30.0)
+    # Another class's scale can hide inside a wide panel whose neighbours show no sign of it.
+    error = (error + _DOUBT * mass * width * width) / along("sum", mass)
     return _Panels(points[:-1], width, left, right, ops.clip(bulge, -2.0, 2.0)), error

@@ -116,7 +116,7 @@ class TiltedDirichlet(SimplexDistribution):
 
         A class that is always zero is absent. Any other zero is below `resolution`, which is
         0.001 unless it is among `init_kwargs`. With a `concentration` there, only the logits
-        are fitted.
+        are fitted. Counting noise is taken for spread; `ShareRegressor` tells them apart.
         """
         if sample_ndims < 1:
             raise ValueError(f"`sample_ndims` must be a positive integer. Received {sample_ndims}.")

@@ -52,9 +52,9 @@ class CCHead(LinkedDense):
         **kwargs: The arguments of `keras.layers.Dense`, except `units` and `activation`.
 
     Call arguments:
-        inputs: `[..., features]`.
-        present: Optional booleans that broadcast with `[..., K]`. A class that is not
-            present in a row gets a logit of `-inf`.
+        - `inputs`: `[..., features]`.
+        - `present`: Optional booleans that broadcast with `[..., K]`. A class that is not
+          present in a row gets a logit of `-inf`.
     """
 
     def __init__(

@@ -31,6 +31,9 @@ class TiltedDirichletHead(LinkedDense):
     >>> outputs.shape, tuple(keras_cc.TiltedDirichletMean()(outputs).shape)
     ((1, 10), (1, 5))
 
+    This is the low-level layer. **Prefer `ShareModel`**: this head's mean can be off by 0.04 to 0.1,
+    its spread settles slowly, and Keras's own metrics cannot read its outputs.
+
     It emits `[..., 2 K]`: the K logits and then the K concentrations. `TiltedDirichletMean` turns
     them into the predicted shares, and `predict_distribution` into a distribution. With
     `z = 3 * (inputs @ kernel + bias)`,
@@ -50,9 +53,9 @@ class TiltedDirichletHead(LinkedDense):
         **kwargs: The arguments of `keras.layers.Dense`, except `units` and `activation`.
 
     Call arguments:
-        inputs: `[..., features]`.
-        present: Optional booleans that broadcast with `[..., K]`. A class that is not
-            present in a row gets a logit of `-inf`.
+        - `inputs`: `[..., features]`.
+        - `present`: Optional booleans that broadcast with `[..., K]`. A class that is not
+          present in a row gets a logit of `-inf`.
     """
 
     def __init__(self, num_classes: int, concentration: str = "class", **kwargs: Any) -> None:

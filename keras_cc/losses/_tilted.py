@@ -26,7 +26,8 @@ class TiltedDirichletLoss(SharesLoss):
     >>> history = model.fit(np.eye(2), np.array([[70, 30, 0], [20, 30, 50]]), verbose=0)
     >>> low, high = keras_cc.predict_distribution(model, np.eye(2)).interval(0.9)
 
-    Counts, padding, masks, absent classes, precision and bad targets are as in `CCLoss`.
+    Counts, padding, masks, absent classes, precision and bad targets are as in `CCLoss`. So a
+    row's total is ignored. To use it, fit `ShareModel(network, targets="counts")`.
 
     A zero on a present class means "below `resolution`". It is scored by the probability of
     that, divided by the resolution, so the likelihood is bounded even for a class that is

@@ -1,8 +1,7 @@
 """The Keras model."""
 
 import inspect
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -14,10 +13,9 @@ from keras_cc._backend import Tensor
 from keras_cc._checks import RESOLUTION, as_targets, as_tensor, check_classes, check_resolution
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, mark, mark_of, row_weights, zero_rows
 from keras_cc._outputs import resolve, single, with_last_step
+from keras_cc.share_model._inference import Logits, blocks
 from keras_cc.share_model._spread_layer import SpreadLayer
 from keras_cc.share_model._watcher import Watcher
-
-_BLOCK = 2**14  # Entries in each step of a progress bar.
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -97,7 +95,7 @@ class ShareModel(keras.Model):
             )
         super().compile(optimizer, None, None, *args, **kwargs)
         self._has_metrics = any(map(self.get_compile_config().get, ("metrics", "weighted_metrics")))
-        self.spread.follow(_highest_rate(self.optimizer))
+        self.spread.follow(self.optimizer)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """As `keras.Model.fit`."""
@@ -168,7 +166,7 @@ class ShareModel(keras.Model):
                 (1 - level) / 2,
                 None if totals is None else totals[part],
             )
-            for part in _blocks(rows, kwargs)
+            for part in blocks(rows, kwargs)
         ]
         low, high = np.concatenate(ends, 1).reshape(2, *logits.shape)
         # In float32, the share of a count at an end could round to just outside it.
@@ -193,7 +191,7 @@ class ShareModel(keras.Model):
         _family.require_targets(design, targets, rows)
         parts = [
             _family.score_rows(design, targets[part], rows[part], weights).loss
-            for part in _blocks(rows, kwargs)
+            for part in blocks(rows, kwargs)
         ]
         return np.asarray(0 - np.concatenate(parts).reshape(logits.shape[:-1]))
 
@@ -270,37 +268,8 @@ class ShareModel(keras.Model):
 
     def _run(self, x: Any, arguments: dict[str, Any], with_targets: bool = False) -> Any:
         with _backend.restoring(self.variables):
-            found = _Logits(self.network, with_targets).predict(x, **arguments)
+            found = Logits(self.network, with_targets).predict(x, **arguments)
         self.build_from_config({"classes": found["logits"].shape[-1]})
-        return found
-
-
-class _Logits(keras.Model):
-    """Predicts a network's logits and its mask, and can pass on the targets of a dataset."""
-
-    def __init__(self, network: keras.Model, with_targets: bool) -> None:
-        super().__init__(autocast=False)
-        self.network, self.with_targets = network, with_targets
-        self.built = network.built  # Or Keras would spend a batch on building it.
-
-    def call(self, inputs: Any) -> dict[str, Tensor]:
-        logits = single(self.network(inputs, training=False), "output")
-        ones, mask = ops.ones_like(logits[..., 0], "float32"), row_weights(logits)
-        return {
-            "logits": ops.cast(logits, "float32"),
-            "kept": ones if mask is None else ones * mask,
-        }
-
-    def predict_step(self, *arguments: Any) -> Any:
-        found = super().predict_step(*arguments)
-        if self.with_targets:
-            y = keras.utils.unpack_x_y_sample_weight(arguments[-1])[1]
-            if y is None:
-                raise ValueError("The data has no targets. Pass them as `y`.")
-            # On JAX, a step also returns its variables.
-            (found[0] if isinstance(found, tuple) else found)["y"] = as_tensor(
-                single(y, "y"), "float32"
-            )
         return found
 
 
@@ -310,27 +279,3 @@ def _check_network(network: Any, outputs: Tensor | None = None) -> None:
             "`network` must end in the logits of a softmax, but it ends in shares or in a head "
             "from keras_cc. Remove its last activation, or end it in a plain Dense layer."
         )
-
-
-def _highest_rate(optimizer: Any) -> float:
-    """The learning rate, or a schedule's highest."""
-    if optimizer is None:
-        return 0.0
-    config = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
-    if isinstance(config, dict) and config["class_name"] not in ("function", "__lambda__"):
-        try:
-            schedule = keras.optimizers.schedules.deserialize(config)
-            return max(float(schedule(step)) for step in (0, *(2**n for n in range(20))))
-        except (TypeError, ValueError):  # It is the user's own, and is not registered.
-            pass
-    return float(optimizer.learning_rate)
-
-
-def _blocks(rows: np.ndarray, arguments: dict[str, Any]) -> Iterator[slice]:
-    """Slices of the rows, with a progress bar unless `predict` was told to be quiet."""
-    step = max(_BLOCK // rows.shape[-1], 1)
-    count, verbose = math.ceil(len(rows) / step), arguments.get("verbose", "auto")
-    bar = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose, unit_name="block")
-    for index in range(count):
-        yield slice(index * step, (index + 1) * step)
-        bar.update(index + 1)

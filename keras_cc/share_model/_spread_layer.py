@@ -54,9 +54,9 @@ class SpreadLayer(keras.Layer):
         raw, rate = map(ops.convert_to_numpy, (self.raw, self.rate))
         return np.asarray(raw * self._steps() / rate)
 
-    def follow(self, rate: float) -> None:
-        """Suits the gain to this learning rate, and leaves the values as they are."""
-        rate = max(rate, _LOWEST_RATE)
+    def follow(self, optimizer: Any) -> None:
+        """Suits the gain to the optimizer's rate, and leaves the values as they are."""
+        rate = max(_highest_rate(optimizer), _LOWEST_RATE)
         if self.built:
             self.raw.assign(self.raw * (rate / self.rate))
         self.rate.assign(rate)
@@ -140,3 +140,17 @@ class SpreadLayer(keras.Layer):
 
 def _rule(upstream: Tensor, _: Tensor, __: Tensor, *gradients: Tensor) -> list[Tensor]:
     return [*(upstream * gradient for gradient in gradients), None, None]
+
+
+def _highest_rate(optimizer: Any) -> float:
+    """The learning rate, or a schedule's highest."""
+    if optimizer is None:
+        return 0.0
+    config = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
+    if isinstance(config, dict) and config["class_name"] not in ("function", "__lambda__"):
+        try:
+            schedule = keras.optimizers.schedules.deserialize(config)
+            return max(float(schedule(step)) for step in (0, *(2**n for n in range(20))))
+        except (TypeError, ValueError):  # It is the user's own, and is not registered.
+            pass
+    return float(optimizer.learning_rate)

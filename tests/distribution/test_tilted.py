@@ -160,10 +160,9 @@ def test_the_ends_of_the_range():
     assert_allclose(dist.marginal_cdf(points), beta.cdf(points), atol=1e-6)
     below = (dist.sample(20_000, seed=SEED).numpy() <= points).mean(0)
     assert_allclose(below, beta.cdf(points), atol=4 * 0.5 / 20_000**0.5)
-    with pytest.raises(ValueError, match="too few proposals"):  # XXX
-        TiltedDirichlet([[0.0, -1e7, -1e7]] * 3, np.array([1e-3, 4.999e6, 4.999e6])).sample(
-            20_000, SEED
-        )
+    hopeless = TiltedDirichlet([[0.0, -2e7, -2e7]] * 3, np.array([1e-3, 5e6, 5e6]))
+    with pytest.raises(ValueError, match="too few proposals"):
+        hopeless.sample(20_000, SEED)
 
 
 def test_an_end_within_the_resolution_is_0_or_1():

@@ -10,6 +10,7 @@ from tests.helpers import DTYPES, TILTED_ERROR, WIDEST, array, assert_same_covar
 pytestmark = pytest.mark.numerics
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
+TINY_COVARIANCE = {"float32": 5e-3, "float64": 3e-6}
 LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
 ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])
 # The ends of the range.
@@ -23,35 +24,26 @@ def each(function, logits=LOGITS, alpha=ALPHA):
     return np.array([function(*row) for row in zip(logits, alpha, strict=True)])
 
 
-@pytest.fixture(scope="module")
-def whole_range():
+@pytest.fixture(scope="module", params=["usual", "tiny"])
+def whole_range(request):
+    """docs/performance.md has wider bounds where the top class and its near ones total under 0.01."""
     logits, alpha = oracle.cases(3, 30)
     gaps = np.float32([0, 1, 3, 6, 15, 100, 1e4])[:, None] * np.float32([0, -1, -1])
-    logits, alpha = (
-        np.vstack([logits, gaps, gaps, LOGITS, FAR_LOGITS]),
-        np.vstack(
-            [alpha, *(np.full((7, 3), a, "float32") for a in (0.05, 1e-3)), ALPHA, FAR_ALPHA]
-        ),
-    )
-    return (
-        logits,
-        alpha,
-        *(each(f, logits, alpha) for f in (oracle.log_normalizer, oracle.mean, oracle.mean_log)),
-    )
-
-
-def by_bound(whole_range, factor):
-    """The rows in two parts. Below a total concentration of 0.01, the bound is `factor` times."""
-    tiny = whole_range[1].sum(1) < 0.01
-    tiny[-1] = True  # Its top class has 0.001, and the others are far below.
-    return [([x[rows] for x in whole_range], f) for rows, f in ((~tiny, 1), (tiny, factor))]
+    logits = np.vstack([logits, gaps, LOGITS, FAR_LOGITS[:-1]])
+    alpha = np.vstack([alpha, np.full((7, 3), 0.05, "float32"), ALPHA, FAR_ALPHA[:-1]])
+    if request.param == "tiny":
+        logits = np.vstack([gaps, FAR_LOGITS[-1:]])
+        alpha = np.vstack([np.full((7, 3), 1e-3, "float32"), FAR_ALPHA[-1:]])
+    exact = (each(f, logits, alpha) for f in (oracle.log_normalizer, oracle.mean, oracle.mean_log))
+    return logits, alpha, *exact, request.param == "tiny"
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
-    logits, alpha, log_z, mean, mean_log = whole_range
-    logits, alpha, tolerance = tensor(logits, dtype), tensor(alpha, dtype), TOLERANCE[dtype]
+    logits, alpha, log_z, mean, mean_log, tiny = whole_range
+    logits, alpha = tensor(logits, dtype), tensor(alpha, dtype)
+    tolerance = TOLERANCE[dtype] * (10 if tiny else 1)
     assert_allclose(array(ops.log_normalizer(logits, alpha)), log_z, rtol=tolerance, atol=tolerance)
     assert_allclose(
         array(grad(lambda x: ops.log_normalizer(x, alpha))(logits)), mean, rtol=tolerance
@@ -62,8 +54,9 @@ def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_second_moments_and_the_inverse(whole_range, dtype):
-    logits, alpha, _, mean, _ = whole_range
-    expected, tolerance = each(oracle.covariance, logits, alpha), 3 * TOLERANCE[dtype]
+    logits, alpha, _, mean, _, tiny = whole_range
+    expected = each(oracle.covariance, logits, alpha)
+    tolerance = TINY_COVARIANCE[dtype] if tiny else 3 * TOLERANCE[dtype]
     logits, alpha = tensor(logits, dtype), tensor(alpha, dtype)
     assert_same_covariance(array(ops.covariance(logits, alpha)), expected, tolerance)
     assert_allclose(

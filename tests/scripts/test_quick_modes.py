@@ -80,7 +80,25 @@ def test_sampling(run):
     assert table.loc[3, "auto"] < table.loc[3, "naive"]
 
 
+def test_share_networks(run, tmp_path):
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([rng.dirichlet([9, 6, 3], 60), rng.uniform(10, 99, 60)])
+    pd.DataFrame(columns, columns=["sand", "silt", "clay", "depth"]).to_csv(
+        tmp_path / "arctic_lake.csv"
+    )
+    errors = pd.read_csv(run("share_networks", "--data", tmp_path) / "scores.csv").RMSE
+    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+def test_the_randomized_coverage_of_a_count():
+    law, draws = stats.poisson(0.7), np.random.default_rng(0).poisson(0.7, 20_000)
+    inside = calibration.inside(lambda level: np.array(law.interval(level))[:, None], draws)
+    assert inside.mean() == pytest.approx(0.9, abs=0.01)
+
+
 def test_benchmarks(run):
+    for script, saved in ("quantile", "quantile_tensorflow"), ("counts", "counts"):
+        assert pd.read_csv(run(script, "--seconds", 0) / f"{saved}.csv").ratio.gt(0).all()
     output = run("loss", "--seconds", 0)
     run("accuracy")
     run("samplers", "--seconds", 0)

@@ -5,9 +5,11 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import logistic_normal
-from support.share_models import fitted_level
+from support.baselines import dirichlet_multinomial_loss
+from support.share_models import dirichlet_log_density
 from support.share_tables import Columns, read_table
 
+from keras_cc import TiltedDirichletLoss
 from tests.scripts.test_uk_results import save
 
 COLUMNS = Columns(["sand", "silt", "clay"], ["depth", "site"])
@@ -95,12 +97,24 @@ def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
     )
 
 
-def test_the_allowance_for_few_rows_restores_the_coverage_of_a_normal():
-    draws = np.random.default_rng(0).normal(size=(100_000, 9))
-    half_width = stats.norm.ppf(0.5 + fitted_level(8, 1) / 2) * draws[:, :8].std(1)
-    assert np.mean(np.abs(draws[:, 8] - draws[:, :8].mean(1)) < half_width) == pytest.approx(
-        0.9, abs=0.004
-    )
+def test_counts_and_groups_from_a_file(run, tmp_path):
+    path = save(rows(share=lambda share: str(round(50 * share))), tmp_path / "soil.csv")
+    flags = "--predictors", "depth", "--counts", "--group", "site", "--no-compare"
+    output = run("regress_shares", "--csv", path, "--shares", *COLUMNS.shares, *flags)
+    effects = pd.read_csv(output / "summary.csv", index_col=[0, 1]).loc["depth", "clay"]
+    assert effects.low < 2 / 3 / 1450 < effects.high  # Clay's concentration follows the depth.
+    assert (output / "predictions.png").exists()
+
+
+def test_the_dirichlet_baseline_scores_as_the_library_does():
+    alpha, y = np.array([[0.4, 2, 9]] * 2), np.array([[0.0, 3, 7], [1, 3, 6]])
+    present = np.ones((2, 3), bool)
+    expected = TiltedDirichletLoss(0.01, reduction=None)(y, np.hstack([0 * alpha, alpha]))
+    assert_allclose(dirichlet_log_density(alpha, y / 10, present, 0.01), -expected, atol=1e-7)
+    expected = stats.dirichlet_multinomial.logpmf(y, alpha, 10)
+    assert_allclose(dirichlet_log_density(alpha, y, present, None), expected, rtol=1e-10)
+    found = dirichlet_multinomial_loss(np.float32(y), np.float32(alpha))
+    assert_allclose(found, -expected, atol=1e-4)
 
 
 def test_the_logistic_normal_baseline_is_right():
@@ -121,3 +135,5 @@ def test_the_logistic_normal_baseline_is_right():
     alone = stats.norm(centre[0], covariance[0, 0] ** 0.5).pdf(ratio)
     expected = [joint.pdf(np.log([0.4, 0.6])) / 0.03, chance / 0.24 / 0.01, alone / 0.24]
     assert_allclose(found, np.log(expected), rtol=1e-5)
+    found = logistic_normal.log_density(mean[None], factor, shares[:1], present[:1], 0.01, True)
+    assert_allclose(found, np.log(expected[:1]), rtol=1e-8)

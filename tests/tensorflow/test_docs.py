@@ -37,6 +37,7 @@ def test_examples(page, tmp_path, monkeypatch):
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), names)
     assert len(names) > 1
+    assert max(len(line) for block in EXAMPLES[page] for line in block.splitlines()) <= 78
 
 
 def test_links_and_the_reference_are_complete():
