@@ -15,7 +15,7 @@ SHAPES = [(1000, 3), (1000, 10), (1000, 100), (256, 1000), (32, 32_000)]
 
 
 def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
-    rng, total = np.random.default_rng(0), 10.0 * size
+    rng, total = np.random.default_rng(0), 10 * size
     alpha = rng.uniform(0.5, 20, (rows, size))
     shares = rng.dirichlet(np.full(size, 3), rows)
     arrays = [
@@ -35,7 +35,7 @@ def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
 
     contenders = {
         "ours": timed(lambda logits, alpha: TiltedDirichletMultinomial(total, logits, alpha)),
-        "TFP": timed(lambda _, alpha: tfd.DirichletMultinomial(total, alpha)),
+        "TFP": timed(lambda _, alpha: tfd.DirichletMultinomial(float(total), alpha)),
     }
     times = interleaved(contenders, seconds)
     return {"TFP, ms": 1000 * times["TFP"], "ratio": times["ours"] / times["TFP"]}

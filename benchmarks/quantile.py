@@ -1,4 +1,4 @@
-"""The time of ops.quantile beside SciPy's beta quantiles, on the backend that KERAS_BACKEND names."""
+"""The time of ops.quantile beside SciPy's beta quantiles, on the backend in KERAS_BACKEND."""
 
 import keras
 import numpy as np
@@ -13,8 +13,8 @@ SHAPES = [(1000, 3), (10_000, 3), (10_000, 5), (10_000, 50), (65_536, 12)]
 
 def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
     rng = np.random.default_rng(0)
-    alpha = np.float32(rng.uniform(1, 20, (rows, size)))
-    logits = np.float32(-alpha / rng.dirichlet(np.full(size, 3), rows))
+    alpha = np.asarray(rng.uniform(1, 20, (rows, size)), "float32")
+    logits = np.asarray(-alpha / rng.dirichlet(np.full(size, 3), rows), "float32")
     rest = alpha.sum(1, keepdims=True) - alpha
     first = first_call(lambda: ops.quantile(logits[:1], 0.05, alpha[:1]))
     contenders = {

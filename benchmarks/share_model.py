@@ -26,9 +26,11 @@ def epoch_times(model: keras.Model, x: np.ndarray, y: np.ndarray) -> Any:
 
 def measure(rows: int, size: int, rounds: int) -> dict[str, float]:
     rng = np.random.default_rng(0)
-    x = np.float32(rng.normal(size=(rows, 32)))
+    x = np.asarray(rng.normal(size=(rows, 32)), "float32")
     y = rng.gamma(2 * np.exp(x @ rng.normal(0, 0.15, (32, size))))
-    y = np.float32(y / y.sum(1, keepdims=True) * (y > 0.05))  # A few in a hundred are zeros.
+    y = np.asarray(
+        y / y.sum(1, keepdims=True) * (y > 0.05), "float32"
+    )  # A few in a hundred are zeros.
 
     def network() -> keras.Model:
         parts = keras.Input((32,)), keras.layers.Dense(64, "relu"), keras.layers.Dense(size)

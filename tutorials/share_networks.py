@@ -2,8 +2,9 @@
 
     KERAS_BACKEND=jax python tutorials/share_networks.py --data FOLDER
 
-Each table is split into 60% to train on, 20% to stop early on, and 20% to test on. The Dirichlet
-is the better, on the second part, of its two forms. Finished runs are kept in the output folder.
+Each table is split into 60% to train on, 20% to stop early on, and 20% to test on. Under 100
+rows, the scores are the means over five such splits, whose test parts cover the table. Finished runs
+are kept in the output folder.
 """
 
 import json
@@ -33,11 +34,13 @@ class Part(NamedTuple):
     shares: np.ndarray
 
 
-def split(table: Table, counts: bool, seed: int) -> list[Part]:
-    folds = public_tables.fold_numbers(table, np.arange(len(table.x)), 5, seed)
+def split(table: Table, counts: bool, seed: int, turn: int) -> list[Part]:
+    folds = (public_tables.fold_numbers(table, np.arange(len(table.x)), 5, seed) + turn) % 5
     train = table.x[folds > 1]
-    x = np.float32((table.x - train.mean(0)) / np.where(train.std(0) > 0, train.std(0), 1))
-    y = np.float32(table.amounts if counts else table.shares)
+    x = np.asarray(
+        (table.x - train.mean(0)) / np.where(train.std(0) > 0, train.std(0), 1), "float32"
+    )
+    y = np.asarray(table.amounts if counts else table.shares, "float32")
     return [
         Part((x[rows], table.present[rows]), y[rows], table.shares[rows])
         for rows in (folds > 1, folds == 1, folds == 0)
@@ -85,7 +88,9 @@ def run(parts: list[Part], counts: bool, method: str, seed: int, epochs: int) ->
     loss: Any = dirichlet_loss(counts)
     if method == CROSS_ENTROPY:
         loss = keras.losses.CategoricalCrossentropy(from_logits=True)
-        train, held_out = (part._replace(y=np.float32(part.shares)) for part in (train, held_out))
+        train, held_out = (
+            part._replace(y=part.shares.astype("float32")) for part in (train, held_out)
+        )
     elif method.startswith("ShareModel"):
         options = {"components": int(method.split()[1])} if " " in method else {}
         model, loss = ShareModel(model, "counts" if counts else "shares", **options), None
@@ -141,12 +146,18 @@ def main() -> None:
     results, epochs = {}, 2 if args.quick else 1000
     for name, path in list(paths.items())[: 1 if args.quick else None]:
         table, columns = public_tables.read(path)
-        parts = split(table, columns.counts, args.seed)
+        turns = range(5 if len(table.x) < 100 and not args.quick else 1)
         for method in *methods, *(f"ShareModel {count}" for count in args.components):
-            saved = args.output / f"{name}, {method}, {args.seed}, {epochs}.json"
-            if not saved.exists():
-                saved.write_text(json.dumps(run(parts, columns.counts, method, args.seed, epochs)))
-            results[name, method] = json.loads(saved.read_text())
+            runs = []
+            for turn in turns:
+                saved = args.output / f"{name}, {method}, {args.seed}, {epochs}, {turn}.json"
+                if not saved.exists():
+                    parts = split(table, columns.counts, args.seed, turn)
+                    saved.write_text(
+                        json.dumps(run(parts, columns.counts, method, args.seed, epochs))
+                    )
+                runs.append(json.loads(saved.read_text()))
+            results[name, method] = pd.DataFrame(runs).mean().to_dict()
             print(name, method, results[name, method], flush=True)
     common.save_table(
         pd.DataFrame(results).T.rename_axis(["table", "model"]), args.output, "scores"

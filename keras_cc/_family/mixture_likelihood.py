@@ -72,9 +72,11 @@ def _kernel(spread: Spread) -> Kernel:
             return ops.concatenate([again.logits, again.alpha, again.log_weight], -1)
 
         upstream = ops.concatenate([chances * gradient, -chances], -1)
+        in_outputs, in_weights = _backend.pullback(parameters_of, upstream, outputs, weights)
         return Scored(
             ops.where(used, -(best + ops.log(total))[:, 0, 0], 0.0),
-            *_backend.pullback(parameters_of, upstream, outputs, weights),
+            in_outputs,
+            in_weights,
             ops.reshape(correction, (-1, (count - 1) * size)),
             mixture.log_weight[..., 0],
             *(ops.reshape(x, (-1, count * size)) for x in (logits, mixture.alpha)),

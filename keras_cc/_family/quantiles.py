@@ -40,8 +40,8 @@ def _log_odds(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
     varies = valid & (present > 1)
     # The gaps are taken before the cast, so that a common offset costs float64 no digits.
     shifted = ops.where(varies, logits - ops.max(logits, -1, keepdims=True), 0.0)
-    parameters = (ops.cast(x, "float32") for x in (shifted, ops.where(varies, alpha, 1.0)))
-    odds = log_odds_quantiles(*parameters, ops.cast(probability, "float32"))
+    arrays = shifted, ops.where(varies, alpha, 1.0), probability
+    odds = log_odds_quantiles(*(ops.cast(x, "float32") for x in arrays))
     fixed = ops.where(valid & (present > 0), ops.where(absent, -math.inf, math.inf), math.nan)
     fixed, varies = (ops.reshape(x, (1, -1)) for x in (fixed, varies & ~absent))
     odds = ops.where(probability == 0, -math.inf, ops.where(probability == 1, math.inf, odds))

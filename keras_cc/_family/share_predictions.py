@@ -83,7 +83,7 @@ def totals_for(total: Any, shape: tuple[int, ...]) -> np.ndarray | None:
         total = np.broadcast_to(total, shape)
     except ValueError:
         raise ValueError(
-            f"`total` must be one number, or one for each row: shape {shape}. Received {total.shape}."
+            f"`total` must be one number, or one a row: shape {shape}. Received {total.shape}."
         ) from None
     if not np.all((total >= 1) & (total <= LARGEST_TOTAL) & (total == np.round(total))):
         raise ValueError(f"`total` must be whole numbers from 1 to {LARGEST_TOTAL:,.0f}.")

@@ -14,6 +14,8 @@ class LooksAtItsFirstBatch(keras.Model):
     So it sees them without reading any data, which stays Keras's job.
     """
 
+    run_eagerly: bool
+    jit_compile: bool
     _is_looking = False
 
     def _needs_values(self) -> bool:

@@ -119,8 +119,9 @@ class TiltedDirichletMultinomial(tfd.AutoCompositeTensorDistribution):
         if not all(x.shape.is_fully_defined() and x.shape == arrays[0].shape for x in arrays):
             zeros = sum(map(tf.zeros_like, arrays))
             arrays = [x + zeros for x in arrays]
-        loss = _family.count_likelihood(*arrays, strict=False)
-        wrong_total = tf.abs(tf.reduce_sum(arrays[0], -1) - self._total()) >= 0.5
+        counts, logits, alpha = arrays
+        loss = _family.count_likelihood(counts, logits, alpha, strict=False)
+        wrong_total = tf.abs(tf.reduce_sum(counts, -1) - self._total()) >= 0.5
         return where(wrong_total, -math.inf, -loss)
 
     def _sample_n(self, n: Tensor, seed: Any = None) -> Tensor:

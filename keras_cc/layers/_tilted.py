@@ -31,7 +31,7 @@ class TiltedDirichletHead(LinkedDense):
     >>> outputs.shape, tuple(keras_cc.TiltedDirichletMean()(outputs).shape)
     ((1, 10), (1, 5))
 
-    This is the low-level layer. **Prefer `ShareModel`**: this head's mean can be off by 0.04 to 0.1,
+    This is the low-level layer. **Prefer `ShareModel`**: its mean can be off by 0.04 to 0.1,
     its spread settles slowly, and Keras's own metrics cannot read its outputs.
 
     It emits `[..., 2 K]`: the K logits and then the K concentrations. `TiltedDirichletMean` turns

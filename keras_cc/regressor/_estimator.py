@@ -254,7 +254,7 @@ def _weights(given: Any, rows: int) -> np.ndarray:
 
 
 def _merged(rows: Rows) -> Rows:
-    """Equal rows as one, in a fixed order. So a weight is exactly a repeat, and order is nothing."""
+    """Equal rows as one, in a fixed order. So a weight is exactly a repeat."""
     _, first, index = np.unique(np.column_stack(rows[:-1]), True, True, axis=0)
     merged = (values[first] for values in rows[:-1])
     return Rows(*merged, np.bincount(index.ravel(), rows.weight))  # type: ignore[call-arg]
@@ -272,6 +272,6 @@ def _check_size(rows: int, classes: int, predictors: Predictors) -> None:
         raise ValueError(
             "ShareRegressor takes at most 1,000,000 rows x shares, 100 shares, 4,000 coefficients, "
             f"and 1e8 groups x shares x coefficients. Received {rows:,} rows, {classes} shares, "
-            f"{coefficients:,} coefficients and {groups:,} groups. Use keras_cc.ShareModel, or leave "
+            f"{coefficients:,} coefficients and {groups:,} groups. Use ShareModel, or leave "
             "out any column of text that only names the rows."
         )

@@ -68,11 +68,11 @@ class Predictors:
 
     def __init__(self, frame: pd.DataFrame, groups: Any) -> None:
         self.group_place = None if groups is None else _place_of(groups, frame)
-        self.columns = {
+        self.columns: dict[Any, Any] = {
             place: _describe(name, column, place == self.group_place)
             for place, (name, column) in enumerate(frame.items())
         }
-        self.group: Any = self.columns.pop(self.group_place, None)  # type: ignore[arg-type]
+        self.group: Any = self.columns.pop(self.group_place, None)
         if self.group is not None:
             # One row cannot tell its group's intercept from its own noise, so it gets none.
             rows = np.bincount(self.group.codes(frame.iloc[:, self.group_place]))
@@ -149,5 +149,5 @@ def _require_complete(column: pd.Series, name: Any) -> None:
     if column.isna().any():
         raise ValueError(
             f"Column {name!r} of X has missing values (NaN), first in row "
-            f"{column.index[column.isna()][0]}. Fill them in, as SimpleImputer does, or drop the rows."
+            f"{column.index[column.isna()][0]}. Fill them in or drop those rows."
         )

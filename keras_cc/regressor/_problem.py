@@ -68,7 +68,7 @@ class Information(NamedTuple):
 def second_derivatives(
     spread: Spread, rows: Rows, z: np.ndarray, weights: np.ndarray, found: Scored
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each weighted row, by differences: in z twice, and in z and the spread's first weights."""
+    """For each row, by differences: in z twice, and in z and the spread's first weights."""
     information = Information.of(spread, rows, z, found)
     step = np.minimum(0.01, 0.1 / np.sqrt(1 + information.precision.max(1, keepdims=True)))
     step, count = np.maximum(step, 2e-4), spread.classes + 2

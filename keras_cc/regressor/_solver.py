@@ -23,7 +23,7 @@ _MOST_ROUNDS, _STEPS_IN_A_ROUND = 80, 25
 
 
 class Solver:
-    """The state of one fit. Features with the same `ridge_of` share a ridge; -1 is the intercept."""
+    """One fit. Features with the same `ridge_of` share a ridge; -1 is the intercept."""
 
     def __init__(self, rows: Rows, ridge_of: np.ndarray, resolution: float | None) -> None:
         self.rows, self.ridge_of = rows._replace(groups=np.full(len(rows.x), -1)), ridge_of
@@ -129,13 +129,11 @@ class Solver:
 
     def _curvature(self, blocks: np.ndarray, ridge: np.ndarray) -> Curvature:
         """Away from the mode, rows that curve the wrong way count for less, or for nothing."""
-        values = vectors = None
         for kept in 1.0, 0.5, 0.0:
             if kept < 1:
-                values, vectors = np.linalg.eigh(blocks) if values is None else (values, vectors)
-                blocks = (vectors * np.maximum(values, kept * values)[:, None]) @ vectors.swapaxes(
-                    1, 2
-                )
+                values, vectors = np.linalg.eigh(blocks)
+                scaled = vectors * np.maximum(values, kept * values)[:, None]
+                blocks = scaled @ vectors.swapaxes(1, 2)
             try:
                 return Curvature(self.rows.x, self.membership, blocks, ridge, self.group_precision)
             except np.linalg.LinAlgError:

@@ -92,7 +92,7 @@ class Targets(NamedTuple):
         frame = given if isinstance(given, pd.DataFrame) else pd.DataFrame(np.asarray(given))
         if frame.shape != (rows, width):
             raise ValueError(
-                f"`{what}` must have the {rows} rows of X, and {width} columns. Received inconsistent "
+                f"`{what}` must have the {rows} rows of X, and {width} columns. Received "
                 f"shape {frame.shape}."
             )
         numbers = frame.apply(pd.to_numeric, errors="coerce")
@@ -104,7 +104,8 @@ class Targets(NamedTuple):
         if bad.any():
             row, column = np.argwhere(bad)[0]
             raise ValueError(
-                f"Column {self.names[column]!r} of y has {values[row, column]} at position {row}. {remedy}"
+                f"Column {self.names[column]!r} of y has {values[row, column]} at position {row}. "
+                + remedy
             )
 
 

@@ -1,6 +1,7 @@
 """Runs a network over any data that `predict` takes, and then its rows in blocks."""
 
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,15 +9,28 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend import Tensor
+from keras_cc._backend import Tensor, restoring
 from keras_cc._checks import as_tensor
 from keras_cc._marks import row_weights
 from keras_cc._outputs import single
 
+_COMPILED: Any = weakref.WeakKeyDictionary()  # Kept apart from the model, which Keras would save.
 _BLOCK = 2**14  # Entries in each step of a progress bar.
 
 
-class Logits(keras.Model):
+def run_network(
+    owner: keras.Model, network: keras.Model, x: Any, with_targets: bool, **arguments: Any
+) -> Any:
+    """The outputs of `_Logits`, which is compiled again only if the network's variables change."""
+    groups = network.trainable_variables, network.non_trainable_variables
+    key = with_targets, [[id(variable) for variable in group] for group in groups]
+    if _COMPILED.get(owner, (None,))[0] != key:
+        _COMPILED[owner] = key, _Logits(network, with_targets)
+    with restoring(network.variables):
+        return _COMPILED[owner][1].predict(x, **arguments)
+
+
+class _Logits(keras.Model):
     """Predicts a network's logits and its mask, and can pass on the targets of a dataset."""
 
     def __init__(self, network: keras.Model, with_targets: bool) -> None:

@@ -13,7 +13,7 @@ from keras_cc._backend import Tensor
 from keras_cc._checks import RESOLUTION, as_targets, as_tensor, check_classes, check_resolution
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, mark, mark_of, row_weights, zero_rows
 from keras_cc._outputs import resolve, single, with_last_step
-from keras_cc.share_model._inference import Logits, blocks
+from keras_cc.share_model._inference import blocks, run_network
 from keras_cc.share_model._spread_layer import SpreadLayer
 from keras_cc.share_model._watcher import Watcher
 
@@ -124,9 +124,9 @@ class ShareModel(keras.Model):
         ones, mask = ops.ones_like(logits[..., 0]), row_weights(y_pred)
         weight = row_weights(y_pred, single(sample_weight, "array of weights"))
         count = ops.sum(ones if mask is None else ones * mask)
-        rows = (ops.reshape(v, (-1, size)) for v in (zero_rows(targets, weight), logits))
+        targets, logits = (ops.reshape(v, (-1, size)) for v in (zero_rows(targets, weight), logits))
         weight = ops.reshape(ones if weight is None else ones * weight, (-1,))
-        loss = ops.divide_no_nan(self.spread.loss(*rows, weight, training), count)
+        loss = ops.divide_no_nan(self.spread.loss(targets, logits, weight, training), count)
         penalties = (ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses)
         return sum(penalties, loss) / _backend.num_replicas()
 
@@ -170,7 +170,8 @@ class ShareModel(keras.Model):
         ]
         low, high = np.concatenate(ends, 1).reshape(2, *logits.shape)
         # In float32, the share of a count at an end could round to just outside it.
-        return (low, high) if total is not None else (np.float32(low), np.float32(high))
+        dtype = "float32" if total is None else "float64"
+        return low.astype(dtype), high.astype(dtype)
 
     def log_likelihood(self, x: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
         """One value for each row, in nats. Padding and masked rows get 0.
@@ -213,11 +214,9 @@ class ShareModel(keras.Model):
             design, logits.reshape(-1, design.classes), self.spread.values()
         )
         totals = _family.totals_for(total, batch)
-        return mixture(
-            *(part.reshape(*batch, *part.shape[1:]) for part in parts),
-            design.resolution,
-            None if totals is None else totals.reshape(*batch, 1),
-        )
+        log_weight, logits, alpha = (part.reshape(*batch, *part.shape[1:]) for part in parts)
+        totals = None if totals is None else totals.reshape(*batch, 1)
+        return mixture(log_weight, logits, alpha, design.resolution, totals)
 
     def export_network(self) -> keras.Model:
         """The network and its softmax as a plain Keras model, which shares its weights."""
@@ -225,8 +224,9 @@ class ShareModel(keras.Model):
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.export`. The file holds the network and its softmax."""
-        has_graph = getattr(self.network, "outputs", None)
-        return (self.export_network() if has_graph else super()).export(*args, **kwargs)
+        if getattr(self.network, "outputs", None):
+            return self.export_network().export(*args, **kwargs)
+        return super().export(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -267,8 +267,7 @@ class ShareModel(keras.Model):
             return method(*given.args, **given.kwargs)
 
     def _run(self, x: Any, arguments: dict[str, Any], with_targets: bool = False) -> Any:
-        with _backend.restoring(self.variables):
-            found = Logits(self.network, with_targets).predict(x, **arguments)
+        found = run_network(self, self.network, x, with_targets, **arguments)
         self.build_from_config({"classes": found["logits"].shape[-1]})
         return found
 

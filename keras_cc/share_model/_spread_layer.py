@@ -15,7 +15,7 @@ from keras_cc._family import Spread, Weights
 _STEPS, _LOWEST_RATE = Weights(0.08, 0.02, 0.03, 0.01, 0.02), 1e-3
 # A training step scores at most about this many entries, and never fewer rows than this.
 _ENTRIES, _FEWEST_ROWS = 2**12, 16
-# A network fits its own rows too well, so the spread's shape gets firmer priors than in a regression.
+# A network fits its own rows too well, so the spread's shape gets firmer priors.
 _FIRMER = Weights(1, 2, 2, 4, 4)
 _MEMORY = 512  # The rows over which the level's gradient is averaged.
 

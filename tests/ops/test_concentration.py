@@ -26,7 +26,7 @@ def each(function, logits=LOGITS, alpha=ALPHA):
 
 @pytest.fixture(scope="module", params=["usual", "tiny"])
 def whole_range(request):
-    """docs/performance.md has wider bounds where the top class and its near ones total under 0.01."""
+    """docs/performance.md has wider bounds for tiny concentrations at the top."""
     logits, alpha = oracle.cases(3, 30)
     gaps = np.float32([0, 1, 3, 6, 15, 100, 1e4])[:, None] * np.float32([0, -1, -1])
     logits = np.vstack([logits, gaps, LOGITS, FAR_LOGITS[:-1]])

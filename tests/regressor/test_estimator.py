@@ -68,8 +68,8 @@ class _OnAnyTarget(ShareRegressor):
 
 
 NOT_APPLICABLE = {
-    "check_regressors_train": "It takes `score` for R squared, and predictions for the raw targets.",
-    "check_supervised_y_2d": "One column is a valid `y`, and gives one column back with no warning.",
+    "check_regressors_train": "It takes `score` for R squared.",
+    "check_supervised_y_2d": "One column is a valid `y`, and gets no warning.",
 }
 
 

@@ -144,7 +144,8 @@ import contextlib
 scope, rows = contextlib.nullcontext(), slice(None)
 if backend == "torch":
     import torch
-    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
+    store = f"file://{folder}/store"
+    torch.distributed.init_process_group("gloo", store, rank=rank, world_size=size)
     rows = slice(rank, None, size)
 elif backend == "jax":
     keras.distribution.set_distribution(keras.distribution.DataParallel())

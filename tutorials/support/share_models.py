@@ -39,13 +39,14 @@ def dirichlet_log_density(alpha: Any, y: Any, present: Any, resolution: float | 
 
 
 class Baseline:
-    """One family on one table. The penalty is on slopes, for a standard deviation of a predictor."""
+    """One family on one table. The penalty is on the slopes of scaled predictors."""
 
     def __init__(self, family: str, table: Table, resolution: float | None) -> None:
         self.family, self.table, self.resolution = family, table, resolution
         self.y = table.shares if resolution else table.amounts
         size = self.y.shape[1]
         extra = {COMMON: 1, LOGISTIC_NORMAL: size * size}.get(family, 0)
+        self.vector: Any = None
         self.sizes = [table.x.shape[1] * size, size, extra]
         spec = functools.partial(tf.TensorSpec, dtype=tf.float64)
         rows = [
@@ -56,7 +57,7 @@ class Baseline:
         self._gradient = tf.function(self._total, [spec([sum(self.sizes)]), *rows], autograph=False)
 
     def tune(self, rows: np.ndarray, penalties: list[float]) -> None:
-        """Chooses a penalty on held-out thirds of the rows, or on one if they are many, and fits."""
+        """Chooses a penalty on held-out thirds, or on one if the rows are many, and fits."""
         folds = fold_numbers(self.table, rows, 3, seed=1)
         scores = np.zeros(len(penalties))
         for fold in range(0 if len(penalties) == 1 else 3 if len(rows) < 600 else 1):
