@@ -3,8 +3,8 @@
     KERAS_BACKEND=jax python tutorials/share_networks.py --data FOLDER
 
 Each table is split into 60% to train on, 20% to stop early on, and 20% to test on. Under 100
-rows, the scores are the means over five such splits, whose test parts cover the table. Finished runs
-are kept in the output folder.
+rows, the scores are the means over five such splits, whose test parts cover the table.
+Finished runs are kept in the output folder.
 """
 
 import json
@@ -157,7 +157,9 @@ def main() -> None:
                         json.dumps(run(parts, columns.counts, method, args.seed, epochs))
                     )
                 runs.append(json.loads(saved.read_text()))
-            results[name, method] = pd.DataFrame(runs).mean().to_dict()
+            scores = pd.DataFrame(runs).mean()
+            scores[scores.index == "standard error"] /= len(runs) ** 0.5
+            results[name, method] = scores.to_dict()
             print(name, method, results[name, method], flush=True)
     common.save_table(
         pd.DataFrame(results).T.rename_axis(["table", "model"]), args.output, "scores"

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._family.count_likelihood import count_kernel
 from keras_cc._family.spread import Spread
 from keras_cc._family.tilted_likelihood import tilted_kernel
@@ -25,7 +25,12 @@ class Scored(NamedTuple):
 
 
 def score_mixture(
-    spread: Spread, targets: Tensor, outputs: Tensor, weights: Tensor, correction: Tensor
+    spread: Spread,
+    targets: Tensor,
+    outputs: Tensor,
+    weights: Tensor,
+    correction: Tensor,
+    may_be_large: bool = False,
 ) -> Scored:
     """For float32 arrays of one row each. A row of zeros in `targets` is padding.
 
@@ -35,7 +40,10 @@ def score_mixture(
     # The resolution goes in as data, so that a new one does not compile again.
     design = dataclasses.replace(spread, resolution=spread.resolution and 1.0)
     resolution = ops.full_like(targets[:, :1], spread.resolution or 0.0)
-    return Scored(*_backend.run(_kernel(design), targets, outputs, weights, correction, resolution))
+    plan = Plan(block=2**20, degree=2) if may_be_large else Plan()
+    return Scored(
+        *_backend.run(_kernel(design), targets, outputs, weights, correction, resolution, plan=plan)
+    )
 
 
 @functools.lru_cache(maxsize=64)

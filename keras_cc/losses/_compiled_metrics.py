@@ -22,8 +22,11 @@ def warn_of_keras_metrics() -> None:
     has_its_own_way = type(model).compute_metrics is not keras.Model.compute_metrics
     if has_its_own_way or len(keras.tree.flatten(model.loss)) != 1:
         return
-    with outside_any_graph():  # The config holds the optimizer's rate, which must be read.
-        config = model.get_compile_config()
+    try:  # The config holds the optimizer's rate, which must be read.
+        with outside_any_graph(), warnings.catch_warnings(action="ignore"):
+            config = model.get_compile_config()
+    except (NotImplementedError, TypeError, ValueError):  # Something in it has no config.
+        return
     _CHECKED[model] = id(model.optimizer)
     if names := _from_keras([config.get("metrics"), config.get("weighted_metrics")]):
         warnings.warn(

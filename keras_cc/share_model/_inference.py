@@ -34,7 +34,7 @@ class _Logits(keras.Model):
     """Predicts a network's logits and its mask, and can pass on the targets of a dataset."""
 
     def __init__(self, network: keras.Model, with_targets: bool) -> None:
-        super().__init__(autocast=False)
+        super().__init__(autocast=False, name="logits")
         self.network, self.with_targets = network, with_targets
         self.built = network.built  # Or Keras would spend a batch on building it.
 

@@ -84,6 +84,8 @@ class ShareModel(keras.Model):
         optimizer: Any = "adam",
         loss: Any = None,
         loss_weights: Any = None,
+        metrics: Any = None,
+        weighted_metrics: Any = None,
         *args: Any,
         **kwargs: Any,
     ) -> None:
@@ -93,8 +95,8 @@ class ShareModel(keras.Model):
                 "A ShareModel has its own loss. Leave out `loss` and `loss_weights`; to follow "
                 "another loss, pass it among the `metrics`."
             )
-        super().compile(optimizer, None, None, *args, **kwargs)
-        self._has_metrics = any(map(self.get_compile_config().get, ("metrics", "weighted_metrics")))
+        super().compile(optimizer, None, None, metrics, weighted_metrics, *args, **kwargs)
+        self._has_metrics = bool(metrics or weighted_metrics)
         self.spread.follow(self.optimizer)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
@@ -119,6 +121,7 @@ class ShareModel(keras.Model):
         logits = (
             _family.log_of_probs(y_pred) if found is None or found.source is None else found.source
         )
+        mark(y_pred, SHARES)  # The record lets go of the logits.
         logits, size = as_tensor(logits, "float32"), self.spread.design.classes
         targets = as_targets(single(y, "array of targets"), logits)
         ones, mask = ops.ones_like(logits[..., 0]), row_weights(y_pred)

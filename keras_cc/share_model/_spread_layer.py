@@ -1,5 +1,6 @@
 """The weights of the spread, and how a step trains them and the network."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -13,8 +14,8 @@ from keras_cc._family import Spread, Weights
 
 # How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
 _STEPS, _LOWEST_RATE = Weights(0.08, 0.02, 0.03, 0.01, 0.02), 1e-3
-# A training step scores at most about this many entries, and never fewer rows than this.
-_ENTRIES, _FEWEST_ROWS = 2**12, 16
+# Above this many entries, a training step scores a sample of about this many, or of this many rows.
+_ALL_UP_TO, _SAMPLE, _FEWEST_ROWS = 4096, 1536, 16
 # A network fits its own rows too well, so the spread's shape gets firmer priors.
 _FIRMER = Weights(1, 2, 2, 4, 4)
 _MEMORY = 512  # The rows over which the level's gradient is averaged.
@@ -79,7 +80,9 @@ class SpreadLayer(keras.Layer):
         picked, outputs, part = self._sample(rows) if training else rows
         picked, outputs = (ops.where(part == 0, 0.0, x) for x in (picked, outputs))
         unknown = ops.tile(part * math.nan, (1, self.components * self.design.classes))
-        scored = _family.score_mixture(self.design, picked, outputs, values + 0 * part, unknown)
+        scored = _family.score_mixture(
+            self.design, picked, outputs, values + 0 * part, unknown, not training
+        )
         whole, seen = ops.sum(weight), ops.sum(part)
         part = ops.divide_no_nan(part, seen)
         loss = whole * ops.sum(part[:, 0] * scored.loss)
@@ -108,11 +111,12 @@ class SpreadLayer(keras.Layer):
 
     def _sample(self, arrays: list[Tensor]) -> list[Tensor]:
         """Evenly spaced rows, from a start that moves on in each step."""
-        most = max(_ENTRIES // (self.design.classes * (self.components + 1)), _FEWEST_ROWS)
-        rows = ops.shape(arrays[0])[0]
-        if isinstance(rows, int) and rows <= most:
+        width, rows = self.design.classes * (self.components + 1), ops.shape(arrays[0])[0]
+        whole, count = (max(entries // width, _FEWEST_ROWS) for entries in (_ALL_UP_TO, _SAMPLE))
+        if not isinstance(rows, int):
+            count = ops.where(rows <= whole, rows, count)
+        elif rows <= whole:
             return arrays
-        count = most if isinstance(rows, int) else ops.minimum(rows, most)
         stride = ops.cast(rows, "float32") / ops.cast(count, "float32")
         places = (ops.cast(ops.arange(count), "float32") + self.trail[2]) * stride
         places = ops.minimum(ops.cast(places, "int32"), rows - 1)
@@ -146,11 +150,10 @@ def _highest_rate(optimizer: Any) -> float:
     """The learning rate, or a schedule's highest."""
     if optimizer is None:
         return 0.0
-    config = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
-    if isinstance(config, dict) and config["class_name"] not in ("function", "__lambda__"):
-        try:
+    # An optimizer shows its schedule only in its config, and a user's own may have none.
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+        config = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
+        if isinstance(config, dict) and config["class_name"] not in ("function", "__lambda__"):
             schedule = keras.optimizers.schedules.deserialize(config)
             return max(float(schedule(step)) for step in (0, *(2**n for n in range(20))))
-        except (TypeError, ValueError):  # It is the user's own, and is not registered.
-            pass
-    return float(optimizer.learning_rate)
+    return float(ops.convert_to_numpy(optimizer.learning_rate))

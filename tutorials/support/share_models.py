@@ -59,17 +59,25 @@ class Baseline:
     def tune(self, rows: np.ndarray, penalties: list[float]) -> None:
         """Chooses a penalty on held-out thirds, or on one if the rows are many, and fits."""
         folds = fold_numbers(self.table, rows, 3, seed=1)
-        scores = np.zeros(len(penalties))
-        for fold in range(0 if len(penalties) == 1 else 3 if len(rows) < 600 else 1):
-            for index, penalty in enumerate(penalties):
-                self.fit(rows[folds != fold], penalty, warm=index > 0)
+        splits = range(0 if len(penalties) == 1 else 3 if len(rows) < 600 else 1)
+        scores, starts = np.full(len(penalties), -np.inf), dict.fromkeys(splits)
+        best = None
+        for index, penalty in enumerate(penalties):
+            scores[index] = 0
+            for fold in splits:
+                self.fit(rows[folds != fold], penalty, starts[fold])
+                starts[fold] = self.vector
                 scores[index] += self.log_likelihood(rows[folds == fold]).sum()
-        self.fit(rows, penalties[np.nanargmax(scores)])
+            if np.nanargmax(scores) == index:
+                best = self.vector if splits else None
+            elif np.nanargmax(scores) < index - 1 and scores[index] < np.nanmax(scores) - 2:
+                break  # Weaker penalties only overfit more.
+        self.fit(rows, penalties[np.nanargmax(scores)], best)
 
-    def fit(self, rows: np.ndarray, penalty: float, warm: bool = False) -> None:
+    def fit(self, rows: np.ndarray, penalty: float, start: Any = None) -> None:
         x, size = self.table.x[rows], self.y.shape[1]
         self.centre, self.scale = x.mean(0), np.where(x.std(0) > 0, x.std(0), 1.0)
-        x, start = self._features(rows), self.vector if warm else self._start(rows)
+        x, start = self._features(rows), self._start(rows) if start is None else start
         # L-BFGS works in units of about unit curvature, which it needs for precise shares.
         logs = np.log(self.table.shares[rows] + 1e-3)
         sharp = 1.0 if self.family == CC else 1 / np.median(logs.var(0)).clip(1e-6)
@@ -90,7 +98,8 @@ class Baseline:
             in_slopes = slopes.T @ (penalty * own - gradient[:cut]).reshape(-1, size)
             return penalty / 2 * own @ own - value, np.append(in_slopes, -rest * gradient[cut:])
 
-        options = {"maxiter": 300, "maxcor": 30, "ftol": 1e-8, "gtol": 0.01}
+        options = {"maxiter": 300, "maxcor": 30, "gtol": 0.01}
+        options["ftol"] = 2e-5 * len(x) / max(abs(objective(0 * start)[0]), 1)  # In nats a row.
         objective(
             optimize.minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options).x
         )
