@@ -26,7 +26,6 @@ SETTINGS = [
     Setting(30, 4, 5.0),
     Setting(30, 10),
     Setting(100, 10),
-    Setting(500, 4),
     Setting(64, 2, groups=8),
     Setting(160, 2, groups=40),
     Setting(4, 2),

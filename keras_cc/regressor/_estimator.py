@@ -17,7 +17,7 @@ from keras_cc.regressor._problem import Rows
 from keras_cc.regressor._solver import Solver
 from keras_cc.regressor._targets import Targets, resolution_of
 
-_COMPONENTS = (3, 6)  # Tried in turn, while each gains a nat for every weight that it adds.
+_COMPONENTS = (3, 6)  # Tried in turn, while each gains its price.
 _FEWEST_FREE_ROWS = 8
 
 
@@ -47,7 +47,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         resolution: For shares, a zero means "below this". By default it is half the smallest
             share in the data.
         components: The number of tilted Dirichlets in the mixture. `"auto"` chooses among 1, 3
-            and 6, by Akaike's criterion.
+            and 6, by Akaike's criterion for small samples.
         groups: The name or position of a column of X, such as a subject or a site. Each of its
             values gets a random intercept, and a new one gets wider intervals.
         random_state: Seeds the start of the components. Fits are repeatable without it.
@@ -216,11 +216,11 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         best, rng = solver, np.random.default_rng(seed)
         if isinstance(self.components, str):
             for count in _COMPONENTS:
-                price = (count - best.spread.components) * solver.spread.classes
-                if solver.count * solver.size < 10 * price:
+                price = best.price_of(count)
+                if price == np.inf:
                     break
                 other = solver.with_components(count, rng).run(report)
-                if other.log_likelihood < best.log_likelihood + price + 2:
+                if other.log_likelihood < best.log_likelihood + price:
                     break
                 best = other
         elif self.components > 1:

@@ -41,6 +41,7 @@ class Solver:
         self.ridge = np.where(ridge_of < 0, _INTERCEPT_RIDGE, 10 + total)
         self.group_precision = np.eye(self.size)
         self.converged, self.log_likelihood = False, -math.inf
+        self.fitted = 0.0  # The effective number of coefficients.
 
     def with_groups(self, groups: np.ndarray) -> "Solver":
         """A new fit that starts from this one, and keeps its power.
@@ -66,6 +67,15 @@ class Solver:
         other.weights[: self.spread.size] = self.weights
         return other
 
+    def price_of(self, count: int) -> float:
+        """The nats that this many components must gain: Akaike's criterion for small samples.
+
+        It is infinite if the table is too small to try them.
+        """
+        added, size = (count - self.spread.components) * self.spread.classes, self.count * self.size
+        used = self.fitted + (count + 1) * self.spread.classes
+        return 2 + added / (1 - used / size) ** 2 if size > max(10 * added, 2 * used) else math.inf
+
     def run(self, report: Callable[["Solver"], None]) -> "Solver":
         tolerance, self.converged = 0.02 + 2e-3 * self.count * (self.spread.components > 1), False
         for index in range(_MOST_ROUNDS):
@@ -78,6 +88,7 @@ class Solver:
             curvature = self._curvature(blocks, self.ridge)
             covariance, moved = curvature.covariance(), math.inf
             fitted = self._fitted(covariance)
+            self.fitted = float(fitted.sum())
             if index:
                 moved = self._move_priors(
                     covariance, np.trace(information.blocks(), 0, 1, 2).mean()
