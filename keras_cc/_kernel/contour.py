@@ -38,7 +38,7 @@ class Quadrature(Integral):
             lead = self.total(ops.where(is_top, alpha, 0.0))
             lift = ops.maximum(1 - lead, 0.0)
             self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 1e-4)), alpha)
-        long = alpha is None and (logits.shape[-1] or 0) >= _LONG
+        long = (logits.shape[-1] or 0) >= _LONG
         self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift, long)
         self.r = self.gaps.reciprocals(self.shift)
         mass = ops.ones_like(excess)
@@ -88,12 +88,14 @@ class Quadrature(Integral):
         return self.basis.evaluate(coefficients, after=self.integral)
 
 
-def integrand(rule: Rule, tables: Tables, sums: Tensor) -> Tensor:
+def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False) -> Tensor:
     """From each row's mass, sums of the basis and excess: the real and then the imaginary parts.
 
     The second are the real parts of the integrand over i, so XLA fills both in one loop.
     """
-    table, logs = _exponents(rule, tables)
+    table, logs = (
+        x[..., : rule.num_nodes if only_real else None] for x in _exponents(rule, tables)
+    )
     size = ops.exp(contract(sums, table.real) + column(logs.real, sums))
     return size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, sums))
 

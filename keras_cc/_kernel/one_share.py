@@ -39,6 +39,7 @@ class OneShare:
         self._r = 1 / (self._saddle + self.gap)
         mass = self.lift + _total(self.alpha * ops.square(self._saddle * self._r))
         point = self._share * self._saddle
+        self._point, self._slope = point, self._saddle / (point + mass)
         self.centre = ops.minimum(ops.log(point), _LARGEST_Y - 4)
         ratio = ops.minimum(point / mass, 1e15)
         spread = (1 + ratio) * ops.rsqrt(self._count + mass * ratio * ratio)
@@ -58,8 +59,8 @@ class OneShare:
         sigma = ops.sqrt(mass)
         basis = Basis(SINGLE_TILTED, sigma, ops.ones_like(sigma), gap, r, -2, brief=False)
         sums = [squares / mass, basis.sums(self.alpha), -self.lift / sigma]
-        terms = integrand(SINGLE_TILTED, basis.tables, ops.concatenate(sums))
-        integral = _total(terms[: SINGLE_TILTED.num_nodes])
+        terms = integrand(SINGLE_TILTED, basis.tables, ops.concatenate(sums), only_real=True)
+        integral = _total(terms)
 
         moved, ratio = (saddle + self.gap) * self._r, point / saddle / self._share
         own = self.own_alpha * ops.log(ratio) - self._count * (ratio - 1)
@@ -78,7 +79,9 @@ class OneShare:
         """`t s = point` makes the saddle's equation that of one more class at the top."""
         first = ops.cast(ops.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
         alpha = ops.concatenate([self.lift, self.alpha]) + first * point
-        return exact_saddle(self._gaps, alpha, -2)
+        return exact_saddle(
+            self._gaps, alpha, -2, self._saddle + self._slope * (point - self._point)
+        )
 
 
 def _total(values: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from keras_cc._kernel.one_share import OneShare
 from keras_cc._kernel.sums import along
 
 _FIRST_POINTS, _MOST_POINTS = 11, 36
-_TOLERANCE = 3e-3  # A panel is split while its error may be this much of the whole mass.
-_DOUBT = 0.01
+_TOLERANCE = 2e-3  # A panel is split while its error may be this much of the whole mass.
+_DOUBT = 0.006  # The error that a panel of width 1 may hide, as a fraction of its mass.
 _PIECES = 4  # In each of these parts of a panel, the density is taken as exponential.
 _NOTHING = -60.0  # A log density this far below the highest.
 

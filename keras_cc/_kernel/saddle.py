@@ -64,19 +64,22 @@ def find_saddle(
     return Saddle(point, ops.where(unsettled, math.nan, excess), ops.sqrt(squares), lifted)
 
 
-def exact_saddle(gap: Tensor, alpha: Tensor, axis: int) -> Tensor:
+def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = None) -> Tensor:
     """The saddle to the dtype's precision, for any positive alpha.
 
-    `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound.
+    `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound. From a `guess`
+    that is too high, the first one falls below it.
     """
     tolerance = 1e-7 if dtype_of(gap) == "float64" else 1e-3
 
     def improve(point: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         r = 1 / (point + gap)
         total, squares = (along("sum", alpha * x, axis) for x in (r, r * r))
-        return point + (total - 1) * total / squares, (total - 1) * ops.rsqrt(squares)
+        moved, miss = point + (total - 1) * total / squares, (total - 1) * ops.rsqrt(squares)
+        return (moved, miss) if guess is None else (ops.maximum(moved, lowest), ops.abs(miss))
 
-    start = along("max", alpha - gap, axis)
+    lowest = along("max", alpha - gap, axis)
+    start = lowest if guess is None else ops.maximum(guess, lowest)
     return ops.while_loop(
         lambda _, miss: ops.any(miss > tolerance),
         improve,
