@@ -67,8 +67,8 @@ def find_saddle(
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = None) -> Tensor:
     """The saddle to the dtype's precision, for any positive alpha.
 
-    `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound. From a `guess`
-    that is too high, the first one falls below it.
+    `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound. From a
+    `guess` that is too high, the first one falls below it.
     """
     tolerance = 1e-7 if dtype_of(gap) == "float64" else 1e-3
 
