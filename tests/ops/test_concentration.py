@@ -49,7 +49,10 @@ def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
         array(grad(lambda x: ops.log_normalizer(x, alpha))(logits)), mean, rtol=tolerance
     )
     found = array(grad(lambda x: ops.log_normalizer(logits, x))(alpha))
-    assert_allclose(found, mean_log, rtol=3 * tolerance, atol=3 * tolerance)
+    # There, a tiny concentration's gradient is a difference of two terms of size 1 / alpha. The
+    # documented bound is on the gradient in its log.
+    scale = np.minimum(array(alpha), 1) if tiny else 1
+    assert_allclose(scale * found, scale * mean_log, rtol=3 * tolerance, atol=3 * tolerance)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
