@@ -92,7 +92,8 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
     if eager and sample_weight is None and not vars(outputs):
         return None
     weights = _WEIGHTS(1.0, outputs, sample_weight)
-    if len(outputs.shape) == 2 and outputs.shape[0] == 1:  # Keras squeezes a lone row's mask.
+    has_rank = getattr(outputs.shape, "rank", 0) is not None
+    if has_rank and tuple(outputs.shape[:-1]) == (1,):  # Keras squeezes a lone row's mask.
         return ops.reshape(weights, (-1,))
     if sample_weight is None and len(weights.shape) == 0:
         return None

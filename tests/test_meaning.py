@@ -151,7 +151,10 @@ def test_models_without_a_graph_are_read_and_lose_no_row():
     shares = X[:, :3] ** 2 / (X[:, :3] ** 2).sum(1, keepdims=True)
     agreement = np.mean(shares.argmax(1) == array(student(X)).argmax(1))
     assert_allclose([logs["agreement"], logs["val_agreement"]], agreement, rtol=1e-5, atol=CC_ERROR)
-    assert int(trainer.optimizer.iterations) == 3
+    plain = network(layers.Dense(3))
+    plain.compile(keras.optimizers.SGD(0.0), "mse")
+    plain.fit(((x, x[:, :3]) for (x,) in stream()), verbose=0)
+    assert int(trainer.optimizer.iterations) == int(plain.optimizer.iterations)
     assert_allclose(trainer.soft_targets(stream(), verbose=0), shares, rtol=1e-5, atol=1e-7)
 
 
@@ -207,8 +210,9 @@ def test_a_rounding_residue_is_a_zero(loss):
     clean, outputs = np.float32([[60, 40, 0]] * 4), outputs_for(loss)
     residues = np.float32([[1e-14], [-1e-14], [2**-17], [-(2**-17)]]) * np.float32([0, 0, 1])
     absent = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
-    for given in outputs, absent:
-        found, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))
+    # On an absent class, a positive share is refused unless it is as small as float64's residue.
+    for given, added in (outputs, residues), (absent, np.minimum(residues, 1e-14)):
+        found, expected = (loss(reduction=None)(y, given) for y in (clean + added, clean))
         assert_allclose(array(found), array(expected), rtol=1e-5, atol=1e-5)
     with pytest.raises(ValueError, match="negative"):
         loss()(clean - np.float32([0, 0, 1e-3]), outputs)

@@ -29,6 +29,8 @@
     The size of an axis, even where the rank is not known until run time.
 `num_replicas()`
     The number of replicas whose losses Keras adds up, rather than averages.
+`num_shards()`
+    The number of parts that a batch is cut into, each of which a step sees alone.
 `softmax_input(tensor)`
     The logits that `tensor` is the softmax of, if that is on record, else None.
 `is_softmax(tensor)`
@@ -87,6 +89,7 @@ on_one_thread = getattr(_module, "on_one_thread", lambda values: values)
 require = _module.require
 length = _module.length
 num_replicas = _module.num_replicas
+num_shards = getattr(_module, "num_shards", num_replicas)
 softmax_input = _module.softmax_input
 is_softmax = _module.is_softmax
 aliases = _module.aliases

@@ -201,6 +201,11 @@ def num_replicas() -> int:
     return 1
 
 
+def num_shards() -> int:
+    is_parallel = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return int(torch.distributed.get_world_size()) if is_parallel else 1
+
+
 is_compiling = torch.compiler.is_dynamo_compiling
 matmul = torch.matmul
 softmax_input = recorded_logits

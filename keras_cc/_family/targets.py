@@ -36,7 +36,7 @@ def _kernel(counts: bool) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         shares, padding, valid = normalize_targets(targets)
         total = ops.sum(targets, -1)
-        lost = (outputs == -math.inf) & (shares > (0 if counts else RESIDUE["float32"]))
+        lost = (outputs == -math.inf) & (shares > (0 if counts else RESIDUE["float64"]))
         found = [~valid[:, 0], ops.any(lost, -1)]
         if counts:
             found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])

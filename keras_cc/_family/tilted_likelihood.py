@@ -70,7 +70,7 @@ def tilted_kernel(
     ratio = shares * (rows.shift + rows.gap) / rows.alpha
     log_ratio = ops.log(ratio)
     terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
-    lost = ops.where(shares > RESIDUE[rows.dtype], math.inf, 0 * shares)
+    lost = ops.where(shares > RESIDUE["float64"], math.inf, 0 * shares)
     terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
     loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
     in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))

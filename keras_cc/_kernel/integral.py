@@ -61,9 +61,7 @@ class Integral(Rows, abc.ABC):
             return value - share[0] * gap if share else value
 
         def unless_absent(value: Tensor, gap: Tensor, *share: Tensor) -> Tensor:
-            absent = (
-                ops.where(share[0] > RESIDUE[self.dtype], -math.inf, share[0]) if share else 0.0
-            )
+            absent = ops.where(share[0] > RESIDUE["float64"], -math.inf, share[0]) if share else 0.0
             return ops.where(gap == math.inf, absent, value)
 
         if self.alpha is not None:

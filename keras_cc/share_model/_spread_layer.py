@@ -92,6 +92,7 @@ class SpreadLayer(keras.Layer):
         if training and self.trainable:
             self._record(slope[0], ops.sum(ops.sign(ops.abs(part))))
         precision = self.design.prior_precision() * self.design.filled(_FIRMER)
+        precision = precision / _backend.num_shards()
         prior = _backend.constant(precision, raw) * values / self.steps
         # Adam ignores this scale. It suits plain gradient descent, which does not.
         size = self.design.classes
