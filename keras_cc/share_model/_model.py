@@ -261,6 +261,11 @@ class ShareModel(keras.Model):
             self.spread.build((None, config["classes"]))
         self.built = self.spread.built and self.network.built
 
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        self.compile(**keras.saving.deserialize_keras_object(config))
+        if self.optimizer is not None and self.built:
+            self.optimizer.build(self.trainable_variables)
+
     def _watched(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         given = inspect.signature(method).bind(*args, **kwargs)
         callbacks = given.arguments.get("callbacks") or []

@@ -87,7 +87,7 @@ def test_changing_sizes_share_a_few_compilations(monkeypatch):
 
 
 def test_a_model_trains_on_sequences_of_any_length_and_a_last_batch_of_one():
-    model = keras.Sequential([keras.Input((None, 3)), CCHead(3)])
+    model = keras.Sequential([keras.Input((None, 3)), CCHead(3, kernel_initializer="he_normal")])
     model.compile("adam", CCLoss())
     data = tf.data.Dataset.range(1, 20).map(lambda n: (tf.ones([n, 3]), tf.ones([n, 3])))
     losses = model.fit(data.padded_batch(2), epochs=3, shuffle=False, verbose=0).history["loss"]
