@@ -39,7 +39,7 @@ def guarded_sum(
 
 def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, Tensor]:
     total = class_sum(lambda x: x, values, axis=axis)
-    lowest = ops.min(values, axis, keepdims=True)
+    lowest = class_sum(lambda x: ops.minimum(x, 0.0), values, axis=axis)
     return ops.where(values < 0, 0.0, values), ops.where(
         lowest < -tolerance * total, math.nan, total
     )
