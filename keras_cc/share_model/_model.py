@@ -96,7 +96,6 @@ class ShareModel(keras.Model):
                 "another loss, pass it among the `metrics`."
             )
         super().compile(optimizer, None, None, metrics, weighted_metrics, *args, **kwargs)
-        self._has_metrics = bool(metrics or weighted_metrics)
         self.spread.follow(self.optimizer)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
@@ -134,7 +133,7 @@ class ShareModel(keras.Model):
         return sum(penalties, loss) / _backend.num_replicas()
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
-        if self._has_metrics:
+        if len(self.metrics) > 1:  # The first is the loss.
             targets = as_targets(single(y, "array of targets"), y_pred)
             shares, _, valid = _family.normalize_targets(targets)
             y = ops.where(valid, shares, 0.0)  # Such a row is masked, or else the loss objects.

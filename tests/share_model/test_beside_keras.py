@@ -47,8 +47,13 @@ def test_the_same_weights_and_metrics_and_then_a_file(tmp_path):
     loaded.compile(keras.optimizers.Adam(0.05))  # Another rate leaves the spread as it is.
     assert_allclose(loaded.log_likelihood(X, COUNTS, verbose=0), rows, atol=TILTED_ERROR)
     penalty = 0.01 * np.sum(model.network.get_weights()[4] ** 2)
-    found = loaded.evaluate(X, COUNTS, 16, 0, WEIGHTS)
-    assert_allclose(found, penalty - np.mean(WEIGHTS * rows), atol=TILTED_ERROR)
+    plain.compile("adam", "categorical_crossentropy")
+    found, expected = (
+        each.evaluate(X, y, 16, 0, WEIGHTS, return_dict=True)
+        for each, y in ((loaded, COUNTS), (plain, SHARES))
+    )
+    expected["loss"] = penalty - np.mean(WEIGHTS * rows)
+    assert found == pytest.approx(expected, abs=TILTED_ERROR)
 
 
 @pytest.mark.core

@@ -46,8 +46,8 @@ class Marginals(abc.ABC):
                 parameters[0] + tf.zeros_like(values, tf.float64),
                 2**self.log2_pairs,
                 f"The marginals of all classes are limited to 2**{self.log2_pairs} entries (rows x "
-                "K x K), to bound their memory. keras_cc.ops.quantile has no limit, and is far "
-                "faster. For exact values, pass `index` for one class, or fewer rows at once.",
+                "K x K), to bound their memory. Pass `index` for one class, or fewer rows at "
+                "once. Or use keras_cc.ops.quantile, which has no limit and is far faster.",
             )
             own, rows = parameters, [x[..., None, :] for x in parameters]
             self.place = tf.range(width)
