@@ -20,16 +20,18 @@ from scipy.optimize import minimize
 
 from keras_cc._kernel import rules
 from keras_cc._kernel.fits import Rule, exponent
-from keras_cc._kernel.rules import DOUBLE, SADDLE_TOLERANCE
+from keras_cc._kernel.rules import DOUBLE, SADDLE_TOLERANCE, SMALL_MASS
 
 Array = NDArray[Any]
-PROBES = np.array([1e-4, 0.03, 0.1, 0.3, 0.6, 1.0])
+PROBES = np.array([1e-4, 0.003, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.3, 0.6, 1.0])
 # name: (starting point, rounding error, highest power of the pole, lowest concentration)
 SEARCHES = {
     "SINGLE": (rules.SINGLE, 6e-8, 1, 1.0),
-    "SINGLE_TILTED": (rules.SINGLE_TILTED, 6e-8, 1, 0.05),
+    "SINGLE_TILTED": (rules.SINGLE_TILTED, 6e-8, 1, 0.001),
     "SINGLE_SECOND_ORDER": (rules.SINGLE_SECOND_ORDER, 6e-8, 2, 1.0),
+    "SINGLE_TILTED_SECOND_ORDER": (rules.SINGLE_TILTED_SECOND_ORDER, 6e-8, 2, 0.001),
     "DOUBLE": (rules.DOUBLE, 1e-16, 2, 1.0),
+    "DOUBLE_TILTED": (rules.DOUBLE_TILTED, 1e-16, 2, 0.001),
 }
 FREE = ["scale", "angle", "step", "vertex", "bend", "weight_floor", "line", "spacing", "growth"]
 DENSE = dataclasses.replace(DOUBLE, num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5)
@@ -55,27 +57,38 @@ def make_rows(counts: Array, mass: Array) -> Rows:
     return Rows(np.tile(a, (2, 1)), np.tile(counts * a * a, (2, 1)), offset)
 
 
-def integrals(rule: Rule, rows: Rows, exponents: Array, poles: list[Array]) -> Array:
-    """The integral itself, then the expectation of each pole at each probe."""
+def integrand(rule: Rule, rows: Rows, exponents: Array) -> Array:
     nodes, weights = rule.contour
-    g = weights * np.exp(exponents + rows.offset[:, None] * nodes)
-    total = g.real.sum(axis=1, keepdims=True)
-    return np.hstack([total, *(np.einsum("rn,rpn->rp", g, pole).real / total for pole in poles)])
+    return np.asarray(weights * np.exp(exponents + rows.offset[:, None] * nodes))
 
 
 def reference(rows: Rows, order: int) -> Array:
+    """The integral itself, then the average of each power of the pole at each probe."""
     nodes = DENSE.contour[0]
-    exponents = np.einsum("rk,rkn->rn", rows.mass, exponent(rows.a, nodes))
-    pole = 1 / (1 + rows.probes[..., None] * nodes)
-    return integrals(DENSE, rows, exponents, [pole, pole**2][:order])
+    terms = integrand(DENSE, rows, np.einsum("rk,rkn->rn", rows.mass, exponent(rows.a, nodes)))
+    total, pole = terms.real.sum(1, keepdims=True), 1 / (1 + rows.probes[..., None] * nodes)
+    sums = (np.einsum("rn,rpn->rp", terms, x).real for x in [pole, pole**2][:order])
+    return np.hstack([total, *(x / total for x in sums)])
 
 
 def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: int) -> float:
+    """It takes the steps of `Quadrature`."""
+    rng, tables, mass = np.random.default_rng(0), rule.tables, rows.mass.sum(1, keepdims=True)
     sums = np.einsum("rk,rkm->rm", rows.mass, rule.fractions(rows.a))
-    sums *= 1 + rounding * np.random.default_rng(0).standard_normal(sums.shape)
-    tables, basis = rule.tables, rule.polynomials(rows.probes)
-    poles = [basis @ table for table in (tables.pole, tables.double_pole)[:order]]
-    found = integrals(rule, rows, sums @ tables.exponent, poles)
+    sums *= 1 + rounding * rng.standard_normal(sums.shape)
+    terms = integrand(rule, rows, sums @ tables.exponent)
+    by_parts = -(terms * (sums @ tables.summed_slope)).real.sum(1) / rows.offset
+    total = np.where(mass[:, 0] < SMALL_MASS, by_parts, terms.real.sum(1))[:, None]
+
+    def average(table: Array) -> Array:
+        return (
+            np.einsum("rpm,rm->rp", rule.polynomials(rows.probes), (terms @ table.T).real) / total
+        )
+
+    poles = [1 - rows.probes * average(x) for x in (tables.slope, tables.double_slope)[:order]]
+    if mass.min() > 0.999:  # The CC.
+        poles[0] = average(tables.pole)
+    found = np.hstack([total, *poles])
     return float(np.nan_to_num(np.abs(found / exact - 1).max(), nan=np.inf))
 
 
@@ -99,8 +112,8 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
 
 def problems(lowest: float) -> tuple[Rows, Rows]:
     """The rows to search on, and random ones to check on."""
-    tops = [count for count in (0.05, 0.3, 1, 2, 3, 5, 10, 30, 1e4) if count >= lowest]
-    shares = [1e-8, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95]
+    tops = [count for count in (0.001, 0.05, 0.3, 1, 2, 3, 5, 10, 30, 1e4) if count >= lowest]
+    shares = [1e-8, 0.003, 0.01, 0.02, 0.045, 0.06, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95]
     grid = np.array(list(itertools.product(tops, [1, 4, 30, 200, 1e5], shares)))
     rng = np.random.default_rng(1)
     counts = np.floor(np.exp(rng.exponential(2.5, (2000, 4))))

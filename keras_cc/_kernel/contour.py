@@ -13,7 +13,7 @@ from keras_cc._kernel.forms import Basis, contract
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
-from keras_cc._kernel.rules import rule_for
+from keras_cc._kernel.rules import SMALL_MASS, rule_for
 from keras_cc._kernel.saddle import find_saddle
 from keras_cc._kernel.workarounds import is_rounding, vectorised_cos
 
@@ -31,19 +31,15 @@ class Quadrature(Integral):
     ) -> None:
         super().__init__(logits, concentration, checked)
         self.rule = rule_for(self.dtype, self.order, tilted=self.alpha is not None)
-        self.counts = alpha = lift = None
+        alpha = lift = None
         if self.alpha is not None:
             # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
             alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
-            lead = self.total(ops.where(is_top, alpha, 0.0))
-            lift = ops.maximum(1 - lead, 0.0)
-            self.counts = ops.where(is_top, alpha * (1 + lift / ops.maximum(lead, 1e-4)), alpha)
+            lift = ops.maximum(1 - self.total(ops.where(is_top, alpha, 0.0)), 0.0)
         long = (logits.shape[-1] or 0) >= _LONG
-        self.shift, excess, self.sigma, lifted = find_saddle(self.gaps, alpha, lift, long)
+        self.shift, excess, squares, self.sigma = find_saddle(self.gaps, alpha, lift, long)
         self.r = self.gaps.reciprocals(self.shift)
-        mass = ops.ones_like(excess)
-        if lifted is not None:
-            excess, mass = excess - lifted, mass - lifted / (self.shift * self.sigma * self.sigma)
+        mass = ops.ones_like(excess) if alpha is None else squares / (self.sigma * self.sigma)
         if self.order > 1:  # The search has no gradient, so its sums get theirs here.
             excess, mass = (
                 value + self.total(terms - ops.stop_gradient(terms))
@@ -59,6 +55,8 @@ class Quadrature(Integral):
         sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
         self._terms = integrand(self.rule, self.basis.tables, ops.concatenate(sums))
         self._sum = ops.sum(self._terms[: self.rule.num_nodes], 0)
+        if alpha is not None:
+            self._sum = self._by_parts(*sums)
         self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
 
     @property
@@ -66,7 +64,10 @@ class Quadrature(Integral):
         return self.r / self.sigma
 
     def mean_factor(self) -> Tensor:
-        return self.average(self.basis.tables.pole)
+        if self.alpha is None:
+            return self.average(self.basis.tables.pole)
+        # A tiny concentration at the top makes a fit's error large, and this scales it by a.
+        return 1 - self.a * self.average(self.basis.tables.slope)
 
     def log_factor(self) -> Tensor:
         """`E[log x] - log(alpha r)`."""
@@ -86,6 +87,17 @@ class Quadrature(Integral):
         terms = self._terms if terms is None else terms
         coefficients = contract(terms, parts(table.conj()).T) / self._sum
         return self.basis.evaluate(coefficients, after=self.integral)
+
+    def _by_parts(self, mass: Tensor, sums: Tensor, excess: Tensor) -> Tensor:
+        """The integral. Where the mass is small its terms cancel, so it is taken by parts.
+
+        The integrand's derivative integrates to 0, and is the integrand times
+        `sum(alpha a^2 w / (1 + a w)) - excess`. That sum is as small as the mass.
+        """
+        averages = contract(self._terms, parts(self.basis.tables.summed_slope.conj()).T)
+        small = mass[0] < SMALL_MASS
+        total = ops.sum(averages * ops.concatenate([mass, sums]), 0)
+        return ops.where(small, total / ops.where(small, excess[0], 1.0), self._sum)
 
 
 def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False) -> Tensor:

@@ -26,7 +26,7 @@ class Tables:
     summed_slope: NDArray[Any]  # w / (1 + a w), likewise
     slope: NDArray[Any]  # This again, and the rest, to be evaluated for each class
     pole: NDArray[Any]  # 1 / (1 + a w)
-    double_pole: NDArray[Any]  # 1 / (1 + a w)^2
+    double_slope: NDArray[Any]  # (1 - 1 / (1 + a w)^2) / a
     slope_square: NDArray[Any]  # w^2 / (1 + a w)^2
     log_slope: NDArray[Any]  # log(1 + a w) / a
 
@@ -121,7 +121,7 @@ class Rule:
         w = self.contour[0]
         pole = 1 / (1 + a[:, None] * w)
         log_slope = w - a[:, None] * exponent(a, w)
-        for_each_class = w * pole, pole, pole**2, (w * pole) ** 2, log_slope
+        for_each_class = w * pole, pole, w * pole * (1 + pole), (w * pole) ** 2, log_slope
         return Tables(
             *(fit(summed(a), values, ridge) for values in (exponent(a, w), w * pole)),
             *(fit(evaluated(a), values) for values in for_each_class),

@@ -9,8 +9,10 @@ from keras_cc._kernel.fits import Rule
 
 # The rules are accurate while |sum(r) - 1| / sigma stays below this.
 SADDLE_TOLERANCE = 0.1
+# Below this sum(alpha a^2), which only a lift leaves short of 1, the integral is taken by parts.
+SMALL_MASS = 0.2
 
-# tools/derive_rules.py finds these four by a minimax search.
+# tools/derive_rules.py finds these six by a minimax search.
 # float32, for log Z and the mean. Error: 2e-6.
 SINGLE = Rule(
     num_nodes=14,
@@ -27,21 +29,21 @@ SINGLE = Rule(
     spacing=1.0898,
     growth=0.27684,
 )
-# float32, for the tilted Dirichlet's log Z and mean, down to a concentration of 0.05. Error: 6e-6.
+# The same for the tilted Dirichlet. Error: 3e-5, which only the lowest concentrations come near.
 SINGLE_TILTED = Rule(
     num_nodes=18,
     levels=5,
-    num_fractions=14,
+    num_fractions=15,
     ridge=1e-07,
-    scale=2.8968,
-    angle=0.55197,
-    step=0.17566,
-    vertex=0.038773,
-    bend=9.3753,
-    weight_floor=0.18122,
-    line=-0.16837,
-    spacing=1.2623,
-    growth=0.24619,
+    scale=3.2461,
+    angle=0.62712,
+    step=0.17143,
+    vertex=0.025412,
+    bend=6.6998,
+    weight_floor=0.26896,
+    line=-0.15692,
+    spacing=1.8744,
+    growth=0.24105,
 )
 # float32, up to second moments. Error: 4e-7.
 SINGLE_SECOND_ORDER = Rule(
@@ -59,7 +61,23 @@ SINGLE_SECOND_ORDER = Rule(
     spacing=0.29392,
     growth=0.33391,
 )
-# float64, up to second moments. Error: 3e-11.
+# The same for the tilted Dirichlet. Error: 2e-5.
+SINGLE_TILTED_SECOND_ORDER = Rule(
+    num_nodes=24,
+    levels=5,
+    num_fractions=18,
+    ridge=1e-07,
+    scale=3.0229,
+    angle=0.50671,
+    step=0.14054,
+    vertex=0.021991,
+    bend=5.531,
+    weight_floor=0.091252,
+    line=-0.50925,
+    spacing=1.0755,
+    growth=0.24032,
+)
+# float64, up to second moments. Error: 1e-10.
 DOUBLE = Rule(
     num_nodes=32,
     levels=5,
@@ -74,6 +92,22 @@ DOUBLE = Rule(
     line=-0.45759,
     spacing=0.45117,
     growth=0.21064,
+)
+# The same for the tilted Dirichlet. Error: 1e-9.
+DOUBLE_TILTED = Rule(
+    num_nodes=38,
+    levels=6,
+    num_fractions=44,
+    ridge=2e-16,
+    scale=4.64,
+    angle=0.53725,
+    step=0.0918,
+    vertex=0.61896,
+    bend=7.8679,
+    weight_floor=0.025211,
+    line=-0.7408,
+    spacing=0.48249,
+    growth=0.18374,
 )
 
 # tools/derive_direct_rule.py fits these nodes and weights by least squares, for float32 rows
@@ -93,7 +127,7 @@ FEW_NODES_AND_WEIGHTS = [
 def rule_for(dtype: str, order: int, tilted: bool) -> Rule:
     """The cheapest rule that gives moments up to `order` to the dtype's precision."""
     if dtype == "float64":
-        return DOUBLE
+        return DOUBLE_TILTED if tilted else DOUBLE
     if order > 1:
-        return SINGLE_SECOND_ORDER
+        return SINGLE_TILTED_SECOND_ORDER if tilted else SINGLE_SECOND_ORDER
     return SINGLE_TILTED if tilted else SINGLE

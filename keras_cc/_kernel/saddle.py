@@ -1,6 +1,5 @@
 """The saddle point of the contour integral: the `s` with `sum(alpha / (s + gap)) = 1`."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -17,15 +16,15 @@ _NEWTON_PASSES = 64
 
 
 class Saddle(NamedTuple):
-    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `sigma^2 = sum(alpha r^2)`.
+    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `squares = sum(alpha r^2)`.
 
-    Both sums include the lift, whose term in the first is `lifted`.
+    `sigma` is the root of the second, and alone includes the lift.
     """
 
     point: Tensor
     excess: Tensor
+    squares: Tensor
     sigma: Tensor
-    lifted: Tensor = None
 
 
 def find_saddle(
@@ -43,12 +42,18 @@ def find_saddle(
     else:
         size = lift + class_sum(lambda x: x, alpha, axis=gaps.axis)
 
+    def lifted(point: Tensor, excess: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+        if alpha is None:
+            return excess, squares
+        return excess + lift / point, squares + lift / point / point
+
     def measure(point: Tensor) -> tuple[Tensor, ...]:
-        excess, squares = gaps.reciprocal_sums(point, alpha)
-        if alpha is not None:
-            lifted = lift / point
-            excess, squares = excess + lifted, squares + lifted / point
-        return excess * excess > SADDLE_TOLERANCE**2 * squares, excess, squares
+        sums = gaps.reciprocal_sums(point, alpha)
+        excess, squares = lifted(point, *sums)
+        return excess * excess > SADDLE_TOLERANCE**2 * squares, *sums
+
+    def move(point: Tensor, *sums: Tensor) -> Tensor:
+        return _two_pole_root(size, point, *lifted(point, *sums))
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     start = gaps.nearness(size, alpha) / size
@@ -57,11 +62,9 @@ def find_saddle(
         start = start * near * (2 - near) + 2
     start = start if alpha is None else start + lift
     start = ops.minimum(ops.maximum(start, 1.0), size)
-    point, unsettled, excess, squares = _backend.settle(
-        measure, functools.partial(_two_pole_root, size), start, _MAX_PASSES
-    )
-    lifted = None if alpha is None else lift / point
-    return Saddle(point, ops.where(unsettled, math.nan, excess), ops.sqrt(squares), lifted)
+    point, unsettled, excess, squares = _backend.settle(measure, move, start, _MAX_PASSES)
+    sigma = ops.sqrt(lifted(point, excess, squares)[1])
+    return Saddle(point, ops.where(unsettled, math.nan, excess), squares, sigma)
 
 
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = None) -> Tensor:

@@ -6,9 +6,10 @@ from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.contour import Quadrature, parts
 from keras_cc._kernel.forms import contract
 from keras_cc._kernel.layout import column
+from keras_cc._kernel.workarounds import is_rounding
 
 Complex = tuple[Tensor, Tensor]
-# A class with more than this share of sum(alpha a^2) is pinned down by the others.
+# A class with more than this share of the diagonal term is pinned down by the others.
 _DOMINANT = 0.6
 
 
@@ -79,14 +80,23 @@ class SecondMoments(Quadrature):
         return real, imag
 
     @functools.cached_property
+    def counts(self) -> Tensor:
+        """Alpha with the lift shared among the top classes, so that `sum(counts a^2)` is 1."""
+        alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
+        return ops.where(
+            is_top, alpha / ops.minimum(self.total(ops.where(is_top, alpha, 0.0)), 1.0), alpha
+        )
+
+    @functools.cached_property
     def dominant(self) -> Tensor:
-        """1 for the class, if any, that holds most of sum(alpha a^2), and 0 for the rest."""
-        mass = self.a * self.a if self.counts is None else self.counts * self.a * self.a
-        return ops.cast(mass > _DOMINANT, self.dtype)
+        """1 for the class, if any, that holds most of the diagonal term, and 0 for the rest."""
+        term = self.weighted(self.a * self.a) * self._double_pole
+        return ops.cast(term > _DOMINANT * self.total(term), self.dtype)
 
     @functools.cached_property
     def _double_pole(self) -> Tensor:
-        return self.average(self.basis.tables.double_pole)
+        """The average of `1 / (1 + a w)^2`."""
+        return 1 - self.a * self.average(self.basis.tables.double_slope)
 
     def _times_weights(self, values: Complex) -> Complex:
         (p, q), (real, imag) = self.weights, values

@@ -10,56 +10,51 @@ from tests.helpers import DTYPES, TILTED_ERROR, WIDEST, array, assert_same_covar
 pytestmark = pytest.mark.numerics
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
-TINY_COVARIANCE = {"float32": 5e-3, "float64": 3e-6}
 LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
 ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])
 # The ends of the range.
-FAR_LOGITS = np.float32([[0, -3e3, -3e3], [0, 0, -500], [0, -60, -60], [-9, 0, 0], [0, -40, -40]])
-FAR_ALPHA = np.float32(
-    [[1e7, 3e6, 1e5], [1e7, 1e-3, 0.01], [1e-3, 20, 30], [1e6, 1e-3, 2], [1e-3, 2, 0.002]]
-)
+FAR_LOGITS = np.float32([[0, -3e3, -3e3], [0, 0, -500], [-9, 0, 0]])
+FAR_ALPHA = np.float32([[1e7, 3e6, 1e5], [1e7, 1e-3, 0.01], [1e6, 1e-3, 2]])
+# The least concentration at the top, where it holds little, some or most of the sum.
+FAR_LOGITS = np.float32([*FAR_LOGITS, *([0, -gap, -gap] for gap in (11, 22, 40, 60, 140))])
+_OTHERS = [[12, 1e-3], [2.3, 1.7], [2, 0.002], [20, 30], [42, 5.5]]
+FAR_ALPHA = np.float32([*FAR_ALPHA, *([1e-3, *pair] for pair in _OTHERS)])
 
 
 def each(function, logits=LOGITS, alpha=ALPHA):
     return np.array([function(*row) for row in zip(logits, alpha, strict=True)])
 
 
-@pytest.fixture(scope="module", params=["usual", "tiny"])
-def whole_range(request):
-    """docs/performance.md has wider bounds for tiny concentrations at the top."""
+@pytest.fixture(scope="module")
+def whole_range():
     logits, alpha = oracle.cases(3, 30)
     gaps = np.float32([0, 1, 3, 6, 15, 100, 1e4])[:, None] * np.float32([0, -1, -1])
-    logits = np.vstack([logits, gaps, LOGITS, FAR_LOGITS[:-1]])
-    alpha = np.vstack([alpha, np.full((7, 3), 0.05, "float32"), ALPHA, FAR_ALPHA[:-1]])
-    if request.param == "tiny":
-        logits = np.vstack([gaps, FAR_LOGITS[-1:]])
-        alpha = np.vstack([np.full((7, 3), 1e-3, "float32"), FAR_ALPHA[-1:]])
+    logits = np.vstack([logits, gaps, gaps, LOGITS, FAR_LOGITS])
+    ends = np.repeat(np.float32([[0.05] * 3, [1e-3] * 3]), 7, 0)
+    alpha = np.vstack([alpha, ends, ALPHA, FAR_ALPHA])
     exact = (each(f, logits, alpha) for f in (oracle.log_normalizer, oracle.mean, oracle.mean_log))
-    return logits, alpha, *exact, request.param == "tiny"
+    return logits, alpha, *exact
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
-    logits, alpha, log_z, mean, mean_log, tiny = whole_range
-    logits, alpha = tensor(logits, dtype), tensor(alpha, dtype)
-    tolerance = TOLERANCE[dtype] * (10 if tiny else 1)
+    logits, alpha, log_z, mean, mean_log = whole_range
+    # Below 0.05 the bound is on the gradient in log alpha: that in alpha has terms of 1 / alpha.
+    scale = np.where(alpha < 0.05, alpha, 1)
+    logits, alpha, tolerance = tensor(logits, dtype), tensor(alpha, dtype), TOLERANCE[dtype]
     assert_allclose(array(ops.log_normalizer(logits, alpha)), log_z, rtol=tolerance, atol=tolerance)
     assert_allclose(
         array(grad(lambda x: ops.log_normalizer(x, alpha))(logits)), mean, rtol=tolerance
     )
     found = array(grad(lambda x: ops.log_normalizer(logits, x))(alpha))
-    # There, a tiny concentration's gradient is a difference of two terms of size 1 / alpha. The
-    # documented bound is on the gradient in its log.
-    scale = np.minimum(array(alpha), 1) if tiny else 1
     assert_allclose(scale * found, scale * mean_log, rtol=3 * tolerance, atol=3 * tolerance)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_second_moments_and_the_inverse(whole_range, dtype):
-    logits, alpha, _, mean, _, tiny = whole_range
-    expected = each(oracle.covariance, logits, alpha)
-    tolerance = TINY_COVARIANCE[dtype] if tiny else 3 * TOLERANCE[dtype]
+    logits, alpha, _, mean, _ = whole_range
+    expected, tolerance = each(oracle.covariance, logits, alpha), 3 * TOLERANCE[dtype]
     logits, alpha = tensor(logits, dtype), tensor(alpha, dtype)
     assert_same_covariance(array(ops.covariance(logits, alpha)), expected, tolerance)
     assert_allclose(
