@@ -23,11 +23,12 @@ _MOST_CORRECTIONS = 24
 class Weights(NamedTuple):
     """The parts of the spread's weights, along a last axis. Each is 0 for the Dirichlet of ones."""
 
-    level: Any  # The log concentration of a class with a uniform share.
-    power: Any  # How it follows the share, less 1.
-    classes: Any  # An offset to it for each class,
-    components: Any  # and for each component.
-    mixing: Any  # How each class divides among the components.
+    level: Any = 0  # The log concentration of a class with a uniform share.
+    power: Any = 0  # How it follows the share, less 1.
+    classes: Any = 0  # An offset to it for each class.
+    trend: Any = 0  # How the level follows the root of each share.
+    components: Any = 0  # An offset for each component.
+    mixing: Any = 0  # How each class divides among the components.
 
 
 class Mixture(NamedTuple):
@@ -50,7 +51,7 @@ class Spread:
     @property
     def sizes(self) -> Weights:
         mixed = self.components if self.components > 1 else 0
-        return Weights(1, 1, self.classes, mixed, mixed * self.classes)
+        return Weights(1, 1, self.classes, self.classes, mixed, mixed * self.classes)
 
     @property
     def size(self) -> int:
@@ -66,12 +67,12 @@ class Spread:
         return np.repeat(np.array(values, float), self.sizes)
 
     def prior_precision(self) -> np.ndarray:
-        return np.asarray(self.filled(Weights(10.0, 0.5, 1.0, 1.0, 1.0)) ** -2)
+        return np.asarray(self.filled(Weights(10.0, 0.5, 1.0, 3.0, 1.0, 1.0)) ** -2)
 
     def start(self) -> np.ndarray:
         """The Dirichlet of ones, with the components a little apart."""
         noise = np.random.default_rng(0).normal(size=self.size)
-        return np.asarray(noise * self.filled(Weights(0, 0, 0, 0.2, 0.2)))
+        return np.asarray(noise * self.filled(Weights(components=0.2, mixing=0.2)))
 
     def split(self, weights: Tensor) -> Weights:
         ends = np.cumsum(self.sizes).tolist()
@@ -84,10 +85,12 @@ class Spread:
 
         The last component is the reserve. Absent classes get finite stand-ins.
         """
-        level, power, classes, components, mixing = (x[:, None] for x in self.split(weights))
+        level, power, classes, trend, components, mixing = (x[:, None] for x in self.split(weights))
         absent = (outputs == -math.inf)[:, None]
         log_mean = _log_softmax(ops.maximum(outputs[:, None], -1e30), -1)
         log_mean = ops.where(absent, _FAR_BELOW, ops.maximum(log_mean, _SMALLEST_LOG_SHARE))
+        roots = ops.exp(log_mean / 2) - self.classes**-0.5
+        level = level + ops.sum(trend * roots, -1, keepdims=True)
         log_shares, log_weight, own = log_mean, ops.zeros_like(level), level + classes
         if self.components > 1:
             # In units of a class's own spread, so that precise shares get close components.

@@ -37,14 +37,14 @@ class Solver:
         self.intercepts = np.zeros((0, self.size))
         scatter = np.average((rows.present * (shares - mean) ** 2).sum(1), weights=rows.weight)
         total = np.clip((1 - mean @ mean) / max(scatter, 1e-9) - 1, 0.3, 1e5)
-        self.weights = self.spread.filled(Weights(math.log(total / classes), 0, 0, 0, 0))
+        self.weights = self.spread.filled(Weights(level=math.log(total / classes)))
         self.ridge = np.where(ridge_of < 0, _INTERCEPT_RIDGE, 10 + total)
         self.group_precision = np.eye(self.size)
         self.converged, self.log_likelihood = False, -math.inf
         self.fitted = 0.0  # The effective number of coefficients.
 
     def with_groups(self, groups: np.ndarray) -> "Solver":
-        """A new fit that starts from this one, and keeps its power.
+        """A new fit that starts from this one, and keeps its power and its trend.
 
         A steep power would let tiny intercepts switch a class's zeros on and off.
         """
@@ -62,7 +62,7 @@ class Solver:
         other = copy.copy(self)
         other.spread = Spread(self.spread.classes, count, self.spread.resolution)
         other.weights = rng.normal(size=other.spread.size) * other.spread.filled(
-            Weights(0, 0, 0, 0.3, 0.3)
+            Weights(components=0.3, mixing=0.3)
         )
         other.weights[: self.spread.size] = self.weights
         return other
@@ -174,7 +174,10 @@ class Solver:
         parts = parts * (fitted.sum() / max(parts.sum(), 1e-12)) * information.elasticity / 2
         logs = np.log(self.spread.classes * information.shares + 1e-10)
         components = parts.sum(1) @ np.exp(found.log_weight[:, :-1])
-        pull = parts.sum(), (parts * logs).sum(), parts.sum(0), components - components.mean(), 0
+        trend = parts.sum(1) @ (np.sqrt(information.shares) - self.spread.classes**-0.5)
+        pull = Weights(
+            parts.sum(), (parts * logs).sum(), parts.sum(0), trend, components - components.mean()
+        )
         return np.concatenate(
             [np.resize(p, n) for p, n in zip(pull, self.spread.sizes, strict=True)]
         )
@@ -216,10 +219,13 @@ class Solver:
         """Minimizes with the priors and the link's correction held. Returns the nats gained."""
         rows, prior = self.rows, self.spread.prior_precision()
         # The pull is linear only nearby, so a spring holds the weights to about one unit a round.
-        spring = np.abs(pull) + pull[0] * self.spread.filled(Weights(0, 0, 0, 1, 0.1 / self.size))
+        spring = np.abs(pull) + pull[0] * self.spread.filled(
+            Weights(components=1, mixing=0.1 / self.size)
+        )
         slopes = found.in_weights.astype(float)
         outer = (slopes * rows.weight[:, None]).T @ slopes + np.diag(prior + spring + 1)
-        free = self.spread.filled(Weights(1, not len(self.intercepts), 1, 1, 1))
+        ungrouped = not len(self.intercepts)
+        free = self.spread.filled(Weights(1, ungrouped, 1, ungrouped, 1, 1))
         units = (
             free[:, None] * np.linalg.inv(np.linalg.cholesky(outer + np.diag(1e12 * (1 - free)))).T
         )

@@ -13,11 +13,13 @@ from keras_cc._backend import Tensor
 from keras_cc._family import Spread, Weights
 
 # How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
-_STEPS, _LOWEST_RATE = Weights(0.08, 0.02, 0.03, 0.01, 0.02), 1e-3
+_STEPS, _LOWEST_RATE = Weights(0.07, 0.02, 0.03, 0.07, 0.01, 0.02), 1e-3
 # Above this many entries, a training step scores a sample of about this many, or of this many rows.
 _ALL_UP_TO, _SAMPLE, _FEWEST_ROWS = 4096, 1536, 16
-# A network fits its own rows too well, so the spread's shape gets firmer priors.
-_FIRMER = Weights(1, 2, 2, 4, 4)
+# A network fits its own rows too well, which matters if they are few. So the spread's shape gets
+# firmer priors, and the components' offsets are held this far apart, for heavier tails. And as in
+# REML, this many rows of shares are taken to say nothing of the level.
+_FIRMER, _APART, _FITTED_ROWS = Weights(1, 2, 2, 1, 4, 4), 1.25, 4
 _MEMORY = 512  # The rows over which the level's gradient is averaged.
 
 
@@ -38,7 +40,7 @@ class SpreadLayer(keras.Layer):
 
     def build(self, input_shape: Any) -> None:
         self.design = Spread(int(input_shape[-1]), self.components, self.resolution)
-        start = self.design.start() / self._steps() * _LOWEST_RATE
+        start = (self.design.start() + self._centre()) / self._steps() * _LOWEST_RATE
         self.raw = self.add_weight(
             start.shape, keras.initializers.Constant(start.tolist()), name="raw"
         )
@@ -88,16 +90,26 @@ class SpreadLayer(keras.Layer):
         loss = whole * ops.sum(part[:, 0] * scored.loss)
         loss = ops.where(ops.any(checked.fault > 0), math.inf, loss)
 
-        slope = ops.sum(part * scored.in_weights, 0)
+        # Each row bears its share of the prior, so the weights' scale does not matter.
+        size, kept = self.design.classes, ops.sum(ops.sign(ops.abs(weight)))
+        each = ops.divide_no_nan(1.0, kept * self.steps * _backend.num_shards())
+        fitted = Weights(level=_FITTED_ROWS * (size - 1) / 2 if self.resolution else 0)
+        precision = self.design.prior_precision() * self.design.filled(_FIRMER)
+        # Adam ignores this scale. It suits plain gradient descent, which does not.
+        scale = Weights(1 / size, 1 / size, 1, 1 / size, 1 / size, 1)
+        fitted, precision, centre, scale = (
+            _backend.constant(x, raw)
+            for x in (
+                self.design.filled(fitted),
+                precision,
+                self._centre(),
+                self.design.filled(scale),
+            )
+        )
+        slope = ops.sum(part * scored.in_weights, 0) + each * fitted
         if training and self.trainable:
             self._record(slope[0], ops.sum(ops.sign(ops.abs(part))))
-        precision = self.design.prior_precision() * self.design.filled(_FIRMER)
-        precision = precision / _backend.num_shards()
-        prior = _backend.constant(precision, raw) * values / self.steps
-        # Adam ignores this scale. It suits plain gradient descent, which does not.
-        size = self.design.classes
-        scale = self.design.filled(Weights(1 / size, 1 / size, 1, 1 / size, 1))
-        in_raw = (whole * slope + prior) * _backend.constant(scale, raw)
+        in_raw = whole * (slope + each * precision * (values - centre)) * scale
         if self.resolution is None:
             weight = self._by_information(weight, checked.total, values[0])
         in_logits = weight[:, None] * checked.residual
@@ -135,6 +147,12 @@ class SpreadLayer(keras.Layer):
         """A row of N counts says N / (N + A) as much of the mean as its exact shares would."""
         share = total / (total + self.design.classes * ops.exp(level))
         return weight * share * ops.divide_no_nan(ops.sum(weight), ops.sum(weight * share))
+
+    def _centre(self) -> np.ndarray:
+        centre = np.zeros(self.design.size)
+        offsets = self.design.split(centre).components
+        offsets[:] = np.linspace(-_APART, _APART, len(offsets))
+        return centre
 
     def _steps(self) -> np.ndarray:
         return self.design.filled(_STEPS)
