@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from keras_cc import _backend
@@ -31,13 +30,13 @@ def tilted_likelihood(
 ) -> Tensor:
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
     kernel = _kernel(resolution, smoothing)
-    loss, gradient, supported, *checks = _backend.run(
+    loss, in_logits, in_alpha, supported, *checks = _backend.run(
         kernel, targets, outputs, plan=Plan(block=2**17)
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
     rule = functools.partial(_rule, _Reading(resolution, smoothing))
-    return _backend.with_gradient(loss, rule, targets, outputs, gradient)
+    return _backend.with_gradient(loss, rule, targets, outputs, side_by_side(in_logits, in_alpha))
 
 
 def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
@@ -48,14 +47,15 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 
 @functools.lru_cache(maxsize=64)
 def _kernel(resolution: float, smoothing: float) -> Kernel:
-    return lambda targets, outputs: tilted_kernel(targets, outputs, resolution, smoothing)
+    return lambda targets, outputs: tilted_kernel(
+        targets, *ops.split(outputs, 2, -1), resolution, smoothing
+    )
 
 
 def tilted_kernel(
-    targets: Tensor, outputs: Tensor, resolution: Tensor, smoothing: float
+    targets: Tensor, logits: Tensor, alpha: Tensor, resolution: Tensor, smoothing: float
 ) -> tuple[Tensor, ...]:
-    """The loss, its gradient in the outputs, and three checks of each row."""
-    logits, alpha = ops.split(outputs, 2, -1)
+    """The loss, its gradients in the logits and in alpha, and three checks of each row."""
     rows = Quadrature(logits, alpha)
     targets = rows.inner_targets(targets)
     shares, padding, valid = normalize_targets(targets, rows.axis)
@@ -67,9 +67,10 @@ def tilted_kernel(
 
     # The density is that of independent gamma variables, over that of their sum. Written
     # about each variable's mean, its large terms cancel before they are rounded.
-    ratio = shares * (rows.shift + rows.gap) / rows.alpha
+    inverse = (rows.shift + rows.gap) / rows.alpha
+    ratio = shares * inverse
     log_ratio = ops.log(ratio)
-    terms = rows.alpha * (ratio - 1 - log_ratio) + ops.log(shares) - log_peak(rows.alpha)
+    terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
     lost = ops.where(shares > RESIDUE["float64"], math.inf, 0 * shares)
     terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
     loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
@@ -77,7 +78,7 @@ def tilted_kernel(
     found = loss, rows.mean() - shares, in_alpha
 
     def with_zeros() -> tuple[Tensor, ...]:
-        zero = (shares == 0) & (rows.gap != math.inf) & ~padding
+        zero = (shares == 0) & (rows.r > 0) & ~padding
         censored = Censored(rows, zero, resolution)
         moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
         log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
@@ -85,18 +86,19 @@ def tilted_kernel(
         of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
         return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
 
-    def count(condition: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-        """XLA adds up numbers several times sooner than it reduces booleans."""
-        return class_sum(lambda *x: ops.cast(condition(*x), rows.dtype), *arrays, axis=rows.axis)
-
-    zeros = count(lambda y, x: (y == 0) & (x != -math.inf), shares, rows.logits)
+    # XLA adds up numbers several times sooner than it reduces booleans.
+    zeros = class_sum(lambda y, r: ops.where(y == 0, r, 0.0), shares, rows.r, axis=rows.axis)
     loss, *gradients = ops.cond(ops.any((zeros > 0) & ~padding), with_zeros, lambda: found)
     possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
     gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
-    unsupported = count(lambda a, b: (a != a) & (b == b), rows.alpha, rows.inner(alpha))
+    unsupported = class_sum(
+        lambda a, b: ops.cast((a != a) & (b == b), a.dtype),
+        rows.alpha,
+        rows.inner(alpha),
+        axis=rows.axis,
+    )
     checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
-    gradient = side_by_side(*map(rows.outer, gradients))
-    return rows.flat(ops.where(padding, 0.0, loss)), gradient, *checks
+    return rows.flat(ops.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.fits import Rule, Tables
-from keras_cc._kernel.forms import Basis, contract
+from keras_cc._kernel.forms import Basis, class_sum, contract
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
@@ -34,8 +34,14 @@ class Quadrature(Integral):
         alpha = lift = None
         if self.alpha is not None:
             # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
-            alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
-            lift = ops.maximum(1 - self.total(ops.where(is_top, alpha, 0.0)), 0.0)
+            alpha = ops.stop_gradient(self.alpha)
+            lead = class_sum(
+                lambda x, w: ops.where(is_rounding(self.top - x, self.top), w, 0.0),
+                self.logits,
+                alpha,
+                axis=self.axis,
+            )
+            lift = ops.maximum(1 - lead, 0.0)
         long = (logits.shape[-1] or 0) >= _LONG
         self.shift, excess, squares, self.sigma = find_saddle(self.gaps, alpha, lift, long)
         self.r = self.gaps.reciprocals(self.shift)

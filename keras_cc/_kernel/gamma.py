@@ -15,14 +15,18 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _SIZES = {"float32": (3, 4), "float64": (8, 7)}
 
 
-def log_peak(alpha: Tensor) -> Tensor:
-    """`alpha log alpha - alpha - lgamma(alpha)`: the log density at 1 of a gamma of mean 1."""
+def log_peak(alpha: Tensor, times: Tensor = None) -> Tensor:
+    """`alpha log alpha - alpha - lgamma(alpha)`: the log density at 1 of a gamma of mean 1.
+
+    `times` multiplies that density, which saves the caller a logarithm.
+    """
     steps, terms = _SIZES[str(dtype_of(alpha))]
     inverse = 1 / (alpha + steps)
     series = _series(
         [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI[:terms], 1)], inverse
     )
     ratio = math.prod(((alpha + i) * inverse for i in range(steps)), start=ops.sqrt(alpha + steps))
+    ratio = ratio if times is None else ratio * times
     constant = steps - math.log(2 * math.pi) / 2
     return (constant - alpha * ops.log1p(steps / alpha)) + ops.log(ratio) - inverse * series
 
