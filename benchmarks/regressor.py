@@ -56,7 +56,7 @@ def measure(rows: int, kind: str, seconds: float) -> dict[str, float]:
         "base": lambda: cross_validated_dirichlet(x, y),
     }
     first = first_call(contenders["ours"])
-    times = interleaved(contenders, seconds, rounds=1)
+    times = interleaved(contenders, seconds, rounds=5 if rows <= 1000 else 1)
     tracemalloc.start()
     components = ShareRegressor().fit(x, y).components_
     peak = tracemalloc.get_traced_memory()[1] / 1e6

@@ -10,6 +10,8 @@
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
     sees one batch axis, and returns a tuple of arrays that start with it.
+`run_on_numpy(kernel, *arrays)`
+    The same from `[rows, n]` NumPy arrays to NumPy arrays, for a number of rows in `row_buckets`.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
     array. A gradient may be a function of no arguments, which a backend calls only if
@@ -99,6 +101,14 @@ dense = _module.dense
 frozen = _module.frozen
 outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
 restoring = getattr(_module, "restoring", contextlib.nullcontext)
+
+
+def _run_on_numpy(kernel: Kernel, *arrays: Any) -> list[Any]:
+    tensors = (keras.ops.convert_to_tensor(x, x.dtype.name) for x in arrays)
+    return [keras.ops.convert_to_numpy(x) for x in run(kernel, *tensors)]
+
+
+run_on_numpy = getattr(_module, "run_on_numpy", _run_on_numpy)
 
 
 def require_tensorflow(feature: str) -> None:

@@ -2,22 +2,18 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import keras
 import numpy as np
 
-from keras_cc._backend import IS_EAGER, Tensor, bucket_of
+from keras_cc._backend import IS_EAGER, Kernel, bucket_of, run_on_numpy
 
 ENTRIES = 2**10
 _MOST_THREADS = 8
 
 
-def in_fixed_blocks(
-    function: Callable[..., Sequence[Tensor]], *arrays: Any, entries: int = ENTRIES
-) -> list[np.ndarray]:
+def in_fixed_blocks(kernel: Kernel, *arrays: Any, entries: int = ENTRIES) -> list[np.ndarray]:
     """For `[..., width]` arrays of one batch shape. A block holds about `entries` of the first."""
     batch, entries = arrays[0].shape[:-1], 16 * entries if IS_EAGER else entries
     rows, width = math.prod(batch), arrays[0].shape[-1]
@@ -29,9 +25,7 @@ def in_fixed_blocks(
 
     def run(start: int) -> list[np.ndarray]:
         places = np.arange(start, min(start + step, count) if IS_EAGER else start + step)
-        block = (x.take(places, 0, mode="clip") for x in flat)
-        results = function(*(keras.ops.convert_to_tensor(x, x.dtype.name) for x in block))
-        return [keras.ops.convert_to_numpy(x) for x in results]
+        return run_on_numpy(kernel, *(x.take(places, 0, mode="clip") for x in flat))
 
     parts, starts = [run(0)], range(step, count, step)  # The first block compiles.
     if IS_EAGER or len(starts) < 2:

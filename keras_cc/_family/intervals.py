@@ -46,7 +46,7 @@ def mixture_quantiles(
     weight = np.broadcast_to(weight[:, None], (rows, size, count))
     others = np.concatenate([np.stack(columns, -1), weight], -1, dtype="float32")
     kernel = _kernel(count, total is not None)
-    (ends,) = in_fixed_blocks(functools.partial(_backend.run, kernel), table, others, entries=2**16)
+    (ends,) = in_fixed_blocks(kernel, table, others, entries=2**16)
     constant = np.where(np.isnan(fixed), np.nan, fixed > 0)
     ends = np.moveaxis(ends, -1, 0).astype(float)
     return np.where(varies, ends if total is None else ends / total, constant)

@@ -37,13 +37,18 @@ def score_mixture(
     A `correction` of NaN is found anew, and any other is kept. Holding it fixed changes a gradient
     by a multiple of `targets - mean`, whose expectation is zero.
     """
-    # The resolution goes in as data, so that a new one does not compile again.
-    design = dataclasses.replace(spread, resolution=spread.resolution and 1.0)
     resolution = ops.full_like(targets[:, :1], spread.resolution or 0.0)
     plan = Plan(block=2**20, degree=2) if may_be_large else Plan()
     return Scored(
-        *_backend.run(_kernel(design), targets, outputs, weights, correction, resolution, plan=plan)
+        *_backend.run(
+            mixture_kernel(spread), targets, outputs, weights, correction, resolution, plan=plan
+        )
     )
+
+
+def mixture_kernel(spread: Spread) -> Kernel:
+    """It takes the resolution as a last column, so that a new one does not compile again."""
+    return _kernel(dataclasses.replace(spread, resolution=spread.resolution and 1.0))
 
 
 @functools.lru_cache(maxsize=64)

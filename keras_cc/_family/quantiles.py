@@ -21,14 +21,12 @@ def quantile(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
 
 def quantile_of_arrays(*arrays: np.ndarray) -> np.ndarray:
     """The same for NumPy arrays."""
-    return in_fixed_blocks(functools.partial(_backend.run, _kernel), *arrays)[0]
+    return in_fixed_blocks(_kernel, *arrays)[0]
 
 
 def log_odds_table(logits: np.ndarray, alpha: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """`[..., K, levels]` quantiles of the log odds of each share."""
-
-    function = functools.partial(_backend.run, _table_kernel(levels))
-    (table,) = in_fixed_blocks(function, np.float32(logits), np.float32(alpha))
+    (table,) = in_fixed_blocks(_table_kernel(levels), np.float32(logits), np.float32(alpha))
     return np.asarray(table.reshape(*logits.shape, len(levels)))
 
 

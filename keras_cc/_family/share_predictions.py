@@ -1,6 +1,5 @@
 """What `ShareModel` and `ShareRegressor` ask of a `Spread`, on NumPy arrays of any length."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from keras_cc._checks import LARGEST_TOTAL
 from keras_cc._family.blocks import in_fixed_blocks
 from keras_cc._family.intervals import mixture_quantiles
-from keras_cc._family.mixture_likelihood import Scored, score_mixture
+from keras_cc._family.mixture_likelihood import Scored, mixture_kernel
 from keras_cc._family.spread import Spread
-from keras_cc._family.targets import FAULTS, check_targets
+from keras_cc._family.targets import FAULTS, targets_kernel
 
 
 def score_rows(
@@ -27,11 +26,11 @@ def score_rows(
     top = np.max(outputs, -1, keepdims=True)
     outputs = np.where(top == -np.inf, 0, outputs - np.where(top == -np.inf, 0, top))
     targets = np.zeros_like(outputs) if targets is None else targets
-    arrays = targets, outputs, np.broadcast_to(weights, (rows, len(weights))), correction
-    function = functools.partial(score_mixture, spread)
-    return Scored(
-        *in_fixed_blocks(function, *(np.asarray(x, "float32") for x in arrays), entries=2**11)
-    )
+    weights, resolution = np.tile(weights, (rows, 1)), np.full((rows, 1), spread.resolution or 0)
+    arrays = (np.asarray(x, "float32") for x in (targets, outputs, weights, correction, resolution))
+    # Up to about a thousand rows, most of a call's cost is fixed.
+    entries = min(2**12, 2**10 * spread.classes)
+    return Scored(*in_fixed_blocks(mixture_kernel(spread), *arrays, entries=entries))
 
 
 def components_of(spread: Spread, outputs: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
@@ -92,9 +91,8 @@ def totals_for(total: Any, shape: tuple[int, ...]) -> np.ndarray | None:
 
 def require_targets(spread: Spread, targets: np.ndarray, outputs: np.ndarray) -> None:
     """Names what is wrong with any `[rows, K]` targets."""
-    function = functools.partial(check_targets, spread.resolution is None)
     arrays = (np.asarray(x, "float32") for x in (targets, outputs))
-    faults = in_fixed_blocks(function, *arrays, entries=2**15)[-1]
+    faults = in_fixed_blocks(targets_kernel(spread.resolution is None), *arrays, entries=2**15)[-1]
     if faults.any():
         row = int(np.flatnonzero(faults)[0])
         raise ValueError(f"{FAULTS[faults[row] - 1]} The first such row is {row}: {targets[row]}.")

@@ -28,11 +28,11 @@ class Checked(NamedTuple):
 
 def check_targets(counts: bool, targets: Tensor, outputs: Tensor) -> Checked:
     """For `[rows, K]` tensors in float32."""
-    return Checked(*_backend.run(_kernel(counts), targets, outputs))
+    return Checked(*_backend.run(targets_kernel(counts), targets, outputs))
 
 
 @functools.cache
-def _kernel(counts: bool) -> Kernel:
+def targets_kernel(counts: bool) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         shares, padding, valid = normalize_targets(targets)
         total = ops.sum(targets, -1)

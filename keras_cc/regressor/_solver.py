@@ -77,7 +77,10 @@ class Solver:
         return 2 + added / (1 - used / size) ** 2 if size > max(10 * added, 2 * used) else math.inf
 
     def run(self, report: Callable[["Solver"], None]) -> "Solver":
-        tolerance, self.converged = 0.02 + 2e-3 * self.count * (self.spread.components > 1), False
+        tolerance, self.converged = (
+            0.02 + self.count * (2e-3 if self.spread.components > 1 else 2e-4),
+            False,
+        )
         for index in range(_MOST_ROUNDS):
             found = self._score(None)
             self.log_likelihood = -float(self.rows.weight @ found.loss)
