@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
@@ -65,11 +65,11 @@ def _kernel(spread: Spread) -> Kernel:
         correction, logits = given + change, ops.where(absent[:, None], -math.inf, logits)
 
         repeated = targets[:, None] + ops.zeros_like(mixture.alpha)
-        flat: Any = [ops.reshape(x, (-1, size)) for x in (repeated, logits, mixture.alpha)]
+        n, eta, alpha = [ops.reshape(x, (-1, size)) for x in (repeated, logits, mixture.alpha)]
         if spread.resolution is None:
-            losses, *gradients = count_kernel(*flat)[:3]
+            losses, *gradients = count_kernel(n, eta, alpha)[:3]
         else:
-            losses, *gradients = tilted_kernel(*flat, resolution[:1], 0.0)[:3]
+            losses, *gradients = tilted_kernel(n, eta, alpha, resolution[:1], 0.0)[:3]
         gradient = ops.concatenate(gradients, -1)
         joint = mixture.log_weight - ops.reshape(losses, (-1, count, 1))
         best = ops.max(joint, 1, keepdims=True)

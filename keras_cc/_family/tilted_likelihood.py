@@ -47,9 +47,11 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 
 @functools.lru_cache(maxsize=64)
 def _kernel(resolution: float, smoothing: float) -> Kernel:
-    return lambda targets, outputs: tilted_kernel(
-        targets, *ops.split(outputs, 2, -1), resolution, smoothing
-    )
+    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+        logits, alpha = ops.split(outputs, 2, -1)
+        return tilted_kernel(targets, logits, alpha, resolution, smoothing)
+
+    return kernel
 
 
 def tilted_kernel(
