@@ -17,6 +17,7 @@ hypothesis.settings.register_profile(
     database=None,
 )
 hypothesis.settings.load_profile("seeded")
+gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
 
 if keras.backend.backend() != "tensorflow":
     collect_ignore = ["distribution", "scripts", "tensorflow"]

@@ -1,5 +1,6 @@
 """The Keras model."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -70,12 +71,15 @@ class ShareModel(keras.Model):
         self.network, self.targets, self.supports_masking = network, targets, True
         self.resolution, self.components = float(resolution), int(components)
         self.spread = SpreadLayer(self.components, self.resolution if targets == "shares" else None)
+        self._make_inputs: Callable[[], Any] | None = None  # Known from the first call.
         outputs = getattr(network, "outputs", None)
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
         logits = single(self.network(inputs, training=training), "output")
-        _check_network(self.network, logits)
+        if self._make_inputs is None:
+            _check_network(self.network, logits)
+            self._make_inputs = _maker_of(inputs)
         check_classes(logits, "the network's logits")
         return mark(self.spread(logits), SHARES, source=logits)
 
@@ -222,13 +226,17 @@ class ShareModel(keras.Model):
 
     def export_network(self) -> keras.Model:
         """The network and its softmax as a plain Keras model, which shares its weights."""
-        return with_last_step(self.network, keras.layers.Activation("softmax", dtype="float32"))
+        softmax = keras.layers.Activation("softmax", dtype="float32")
+        if getattr(self.network, "outputs", None):
+            return with_last_step(self.network, softmax)
+        if self._make_inputs is None:
+            raise ValueError("The network's inputs are not known. Call `predict` once first.")
+        inputs = self._make_inputs()
+        return keras.Model(inputs, softmax(single(self.network(inputs), "output")))
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.export`. The file holds the network and its softmax."""
-        if getattr(self.network, "outputs", None):
-            return self.export_network().export(*args, **kwargs)
-        return super().export(*args, **kwargs)
+        return self.export_network().export(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -277,6 +285,19 @@ class ShareModel(keras.Model):
         found = run_network(self, self.network, x, with_targets, **arguments)
         self.build_from_config({"classes": found["logits"].shape[-1]})
         return found
+
+
+def _maker_of(inputs: Any) -> Callable[[], Any]:
+    """A function that gives `keras.Input`s like these, and holds none of their values."""
+    makers = keras.tree.map_structure(
+        lambda x: functools.partial(_input, getattr(x, "shape", None), getattr(x, "dtype", None)),
+        inputs,
+    )
+    return lambda: keras.tree.map_structure(lambda make: make(), makers)
+
+
+def _input(shape: Any, dtype: Any) -> Any:
+    return keras.Input(tuple(shape)[1:], dtype=dtype)
 
 
 def _check_network(network: Any, outputs: Tensor | None = None) -> None:

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from keras_cc import ShareRegressor
 
+pytestmark = pytest.mark.numerics
 PARTS = ["sand", "silt", "clay"]
 
 

@@ -10,6 +10,8 @@ from scipy import special
 from keras_cc import ShareRegressor
 from tests.regressor.test_estimator import regressor
 
+pytestmark = pytest.mark.numerics
+
 
 def shares(rng, logits, size=30):
     y = rng.gamma(size * special.softmax(logits, 1))

@@ -22,6 +22,15 @@ def network(*first, shape=(4,)):
     return keras.Sequential([keras.Input(shape), *first, hidden, layers.Dense(3)])
 
 
+class Subclassed(keras.Model):
+    def __init__(self):
+        super().__init__()
+        self.dense = layers.Dense(3)
+
+    def call(self, x):
+        return {"logits": self.dense(x)}
+
+
 def compiled(net=None, optimizer="adam", metrics=None, **arguments):
     model = ShareModel(net or network(), **arguments)
     model.compile(optimizer, metrics=metrics)
@@ -74,14 +83,6 @@ def test_masked_steps_and_padding_might_as_well_not_be_there():
 
 
 def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
-    class Subclassed(keras.Model):
-        def __init__(self):
-            super().__init__()
-            self.dense = layers.Dense(3)
-
-        def call(self, x):
-            return {"logits": self.dense(x)}
-
     def stream():
         return ((X[start : start + 16], COUNTS[start : start + 16]) for start in (0, 16))
 
@@ -93,6 +94,17 @@ def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
     assert not capsys.readouterr().out
     assert_allclose(model.predict_interval(stream()), model.predict_interval(X, verbose=0))
     assert "block" in capsys.readouterr().out
+
+
+def test_the_scale_of_the_sample_weights_leaves_the_spread_alone():
+    found = []
+    for scale in 1.0, 0.01:
+        model = compiled(
+            keras.Sequential([network()], trainable=False), keras.optimizers.Adam(epsilon=1e-20)
+        )
+        model.fit(X, COUNTS, 16, 20, 0, sample_weight=scale * WEIGHTS, shuffle=False)
+        found.append(model.spread.values())
+    assert_allclose(*found, atol=0.01)
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])

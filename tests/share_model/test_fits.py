@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from keras_cc import ShareModel, predict_distribution
 from tests.helpers import tensorflow_only
-from tests.share_model.test_beside_keras import COUNTS, X, compiled
+from tests.share_model.test_beside_keras import COUNTS, Subclassed, X, compiled
 
 MEAN = np.array([0.7, 0.22, 0.08])
 
@@ -76,6 +76,34 @@ def test_mostly_zeros():
     assert_array_equal([low[:, 0], 1 - high[:, 1], low[:, 2], high[:, 2]], 0)
 
 
+def test_precise_shares_at_one_end_and_loose_ones_at_the_other():
+    rng, ends = np.random.default_rng(0), np.array([[0.7, 0.2, 0.1], [0.1, 0.2, 0.7]])
+    alpha = ends * [[10], [300]]
+    y = rng.gamma(np.tile(alpha, (320, 1)))
+    model = fit_spread(np.log(np.tile(ends, (320, 1))), y, 400)
+    low, high = model.predict_interval(np.log(ends), verbose=0)
+    truth = stats.beta(alpha, alpha.sum(1, keepdims=True) - alpha)
+    assert_allclose(high - low, truth.ppf(0.95) - truth.ppf(0.05), rtol=0.15)
+
+
+def test_a_small_table_warns_until_its_network_has_converged():
+    rng, new = np.random.default_rng(0), np.linspace(-1, 1, 6)[:, None]
+    x = np.append(rng.normal(size=(64, 1)), new, 0)
+    alpha = 300 * special.softmax(x * [0.3, 0, -0.3] + np.log([0.65, 0.3, 0.05]), 1)
+    y, truth = rng.gamma(alpha[:64]), stats.beta(alpha[64:], 300 - alpha[64:])
+    network = keras.Sequential(
+        [keras.Input((1,)), keras.layers.Dense(3, kernel_initializer="zeros")]
+    )
+    model = compiled(network, keras.optimizers.Adam(0.02))
+    with pytest.warns(UserWarning, match="still learning"):
+        model.fit(x[:64], y, epochs=30, verbose=0)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        model.fit(x[:64], y, epochs=120, verbose=0)
+    low, high = model.predict_interval(new, verbose=0)
+    assert np.mean((high - low) / (truth.ppf(0.95) - truth.ppf(0.05))) == pytest.approx(1, abs=0.25)
+    assert_allclose(model.predict(new, verbose=0), truth.mean(), atol=0.01)
+
+
 def test_a_fit_that_ends_early_or_at_a_bound_warns_once():
     logits, y = np.tile(np.log(MEAN), (32, 1)), np.tile(MEAN, (32, 1))
     for steps, message in (2, "still moving"), (600, "upper bound"):
@@ -116,6 +144,18 @@ def test_the_distribution_is_the_one_that_is_scored():
     ):
         assert np.abs((draws <= end).mean(0) - level)[(end > 0) & (end < 1)].max() < 0.03
     assert_array_equal(model.predict_distribution(logits, 7).sample(seed=(1, 2)).numpy().sum(1), 7)
+
+
+@tensorflow_only
+def test_a_network_without_a_graph_exports(tmp_path):
+    import tensorflow as tf
+
+    model = ShareModel(Subclassed())
+    expected = model.predict(X, verbose=0)
+    model.export(tmp_path / "model", verbose=False)
+    served = tf.saved_model.load(str(tmp_path / "model"))
+    assert len(served.variables) == len(model.network.weights)
+    assert_allclose(served.serve(X), expected, rtol=1e-5)
 
 
 @tensorflow_only
