@@ -97,11 +97,10 @@ def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
 
 
 def test_the_scale_of_the_sample_weights_leaves_the_spread_alone():
-    found = []
-    for scale in 1.0, 0.01:
-        model = compiled(
-            keras.Sequential([network()], trainable=False), keras.optimizers.Adam(epsilon=1e-20)
-        )
+    frozen, found = network(), []
+    frozen.trainable = False
+    for scale in 1.0, 100.0:
+        model = compiled(frozen)
         model.fit(X, COUNTS, 16, 20, 0, sample_weight=scale * WEIGHTS, shuffle=False)
         found.append(model.spread.values())
     assert_allclose(*found, atol=0.01)
