@@ -1,4 +1,7 @@
-"""The time of ops.quantile beside SciPy's beta quantiles, on the backend in KERAS_BACKEND."""
+"""The time of ops.quantile beside SciPy's beta quantiles, on the backend in KERAS_BACKEND.
+
+On TensorFlow it also times the exact `interval`, for each of its two ends, at the first size.
+"""
 
 import keras
 import numpy as np
@@ -6,12 +9,13 @@ import pandas as pd
 from scipy import stats
 from timing import arguments, first_call, interleaved, save
 
+import keras_cc
 from keras_cc import ops
 
-SHAPES = [(1000, 3), (10_000, 3), (10_000, 5), (10_000, 50), (65_536, 12)]
+SHAPES = [(1000, 3), (10_000, 3), (10_000, 50), (65_536, 12)]
 
 
-def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
+def measure(rows: int, size: int, seconds: float, exact: bool) -> dict[str, float]:
     rng = np.random.default_rng(0)
     alpha = np.asarray(rng.uniform(1, 20, (rows, size)), "float32")
     logits = np.asarray(-alpha / rng.dirichlet(np.full(size, 3), rows), "float32")
@@ -22,17 +26,26 @@ def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
         "SciPy": lambda: stats.beta.ppf(0.05, alpha, rest),
     }
     times = interleaved(contenders, seconds, rounds=3 if rows * size < 10**5 else 1)
-    return {
+    result = {
         "first call, s": first,
         "SciPy, ms": 1000 * times["SciPy"],
         "ratio": times["ours"] / times["SciPy"],
     }
+    if exact:
+        interval = keras_cc.TiltedDirichlet(logits, alpha).interval
+        first, warm = (first_call(lambda: interval(0.9)) for _ in range(2))
+        result |= {"exact, first call, s": first, "exact, ratio": warm / 2 / times["SciPy"]}
+    return result
 
 
 def main() -> None:
     args = arguments(__doc__)
+    exact = keras.backend.backend() == "tensorflow" and not args.quick
     table = pd.DataFrame(
-        {s: measure(*s, args.seconds) for s in SHAPES[: 1 if args.quick else None]}
+        {
+            s: measure(*s, args.seconds, exact and s == SHAPES[0])
+            for s in SHAPES[: 1 if args.quick else None]
+        }
     )
     save(table.T.rename_axis(["rows", "K"]), args, f"quantile_{keras.backend.backend()}")
 

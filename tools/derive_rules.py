@@ -26,6 +26,7 @@ Array = NDArray[Any]
 PROBES = np.array([1e-4, 0.003, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.3, 0.6, 1.0])
 # name: (starting point, rounding error, highest power of the pole, lowest concentration)
 SEARCHES = {
+    "ROUGH": (rules.ROUGH, 6e-8, 0, 0.001),
     "SINGLE": (rules.SINGLE, 6e-8, 1, 1.0),
     "SINGLE_TILTED": (rules.SINGLE_TILTED, 6e-8, 1, 0.001),
     "SINGLE_SECOND_ORDER": (rules.SINGLE_SECOND_ORDER, 6e-8, 2, 1.0),
@@ -78,7 +79,7 @@ def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: in
     sums *= 1 + rounding * rng.standard_normal(sums.shape)
     terms = integrand(rule, rows, sums @ tables.exponent)
     by_parts = -(terms * (sums @ tables.summed_slope)).real.sum(1) / rows.offset
-    total = np.where(mass[:, 0] < SMALL_MASS, by_parts, terms.real.sum(1))[:, None]
+    total = np.where((mass[:, 0] < SMALL_MASS) & (order > 0), by_parts, terms.real.sum(1))[:, None]
 
     def average(table: Array) -> Array:
         return (

@@ -65,8 +65,12 @@ def _late_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
     return [upstream[..., None] * function(logits, alpha) for function in (mean, mean_log)]
 
 
+class _ValueOnly(Quadrature):
+    order = 0
+
+
 def _value_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
-    rows = Quadrature(logits, alpha)
+    rows = _ValueOnly(logits, alpha)
     return (rows.flat(rows.top + rows.shifted_log_normalizer()),)
 
 

@@ -11,7 +11,7 @@ from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.clusters import FAR, Classes
 from keras_cc._kernel.contour import integrand
 from keras_cc._kernel.forms import Basis
-from keras_cc._kernel.rules import SINGLE_TILTED
+from keras_cc._kernel.rules import ROUGH
 from keras_cc._kernel.saddle import exact_saddle
 from keras_cc._kernel.sums import along
 
@@ -57,9 +57,9 @@ class OneShare:
         squares = _total(self.alpha * r * r)
         mass = self.lift + squares
         sigma = ops.sqrt(mass)
-        basis = Basis(SINGLE_TILTED, sigma, ops.ones_like(sigma), gap, r, -2, brief=False)
+        basis = Basis(ROUGH, sigma, ops.ones_like(sigma), gap, r, -2, brief=False)
         sums = [squares / mass, basis.sums(self.alpha), -self.lift / sigma]
-        terms = integrand(SINGLE_TILTED, basis.tables, ops.concatenate(sums), only_real=True)
+        terms = integrand(ROUGH, basis.tables, ops.concatenate(sums), only_real=True)
         integral = _total(terms)
 
         moved, ratio = (saddle + self.gap) * self._r, point / saddle / self._share

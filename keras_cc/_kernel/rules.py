@@ -12,7 +12,23 @@ SADDLE_TOLERANCE = 0.1
 # Below this sum(alpha a^2), which only a lift leaves short of 1, the integral is taken by parts.
 SMALL_MASS = 0.2
 
-# tools/derive_rules.py finds these six by a minimax search.
+# tools/derive_rules.py finds these by a minimax search.
+# For the densities of fast quantiles. Error: 1e-3.
+ROUGH = Rule(
+    num_nodes=14,
+    levels=3,
+    num_fractions=10,
+    ridge=1e-06,
+    scale=3.1051,
+    angle=0.75422,
+    step=0.19839,
+    vertex=0.0053737,
+    bend=4.2913,
+    weight_floor=0.66217,
+    line=-0.30915,
+    spacing=2.034,
+    growth=0.32799,
+)
 # float32, for log Z and the mean. Error: 2e-6.
 SINGLE = Rule(
     num_nodes=14,
@@ -127,7 +143,7 @@ FEW_NODES_AND_WEIGHTS = [
 def rule_for(dtype: str, order: int, tilted: bool) -> Rule:
     """The cheapest rule that gives moments up to `order` to the dtype's precision."""
     if dtype == "float64":
-        return DOUBLE_TILTED if tilted else DOUBLE
+        return DOUBLE_TILTED if tilted and order else DOUBLE
     if order > 1:
         return SINGLE_TILTED_SECOND_ORDER if tilted else SINGLE_SECOND_ORDER
     return SINGLE_TILTED if tilted else SINGLE

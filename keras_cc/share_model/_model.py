@@ -32,7 +32,7 @@ class ShareModel(keras.Model):
     The prediction is the network's softmax. Around it the model fits a mixture of tilted
     Dirichlets with that mean, which has a few weights of its own. The network gets the gradient
     of cross-entropy, so it learns what it would without them. With `network.trainable = False`,
-    only the spread is fitted. Compile it without a loss.
+    it runs in inference mode and only the spread is fitted. Compile it without a loss.
 
     `loss` in the logs is the negative log likelihood, plus the network's penalties. In training, a
     large batch is scored on a sample of its rows; `evaluate` scores all. Metrics see each target
@@ -76,7 +76,10 @@ class ShareModel(keras.Model):
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
-        logits = single(self.network(inputs, training=training), "output")
+        # Dropout in a frozen network would only widen the spread.
+        logits = single(
+            self.network(inputs, training=self.network.trainable and training), "output"
+        )
         if self._make_inputs is None:
             _check_network(self.network, logits)
             self._make_inputs = _maker_of(inputs)

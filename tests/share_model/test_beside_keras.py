@@ -96,8 +96,8 @@ def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
     assert "block" in capsys.readouterr().out
 
 
-def test_the_scale_of_the_sample_weights_leaves_the_spread_alone():
-    frozen, found = network(), []
+def test_neither_the_scale_of_weights_nor_frozen_dropout_moves_the_spread():
+    frozen, found = network(layers.Dropout(0.5)), []
     frozen.trainable = False
     for scale in 1.0, 100.0:
         model = compiled(frozen)
