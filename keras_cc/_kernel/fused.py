@@ -125,7 +125,7 @@ def _fraction_sums(
 ) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
-    x, squares = 1 / ops.square(inverse + rule.line), column(rule.heights**2, inverse)
+    x, squares = ops.square(1 / (inverse + rule.line)), column(rule.heights**2, inverse)
     # The last axis fills the vector lanes: rows, or many classes, or else the fractions.
     fractions_last = axis == -1 and (inverse.shape[-1] or 0) < _LONG_ROW
     new, summed = (-1, -2) if fractions_last else (-2, -1 if axis == -1 else -3)
