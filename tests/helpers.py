@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 BACKEND = keras.backend.backend()
+TWO_DEVICES = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
 HAS_FLOAT64 = keras.backend.result_type("float64", "float64") == "float64"
 DTYPES = ["float32", "float64"] if HAS_FLOAT64 else ["float32"]
 WIDEST = DTYPES[-1]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.helpers import BACKEND, python
+from tests.helpers import BACKEND, TWO_DEVICES, python
 
 SHARDED = """
 import keras, numpy as np, keras_cc
@@ -45,5 +45,4 @@ for head, loss in (
 @pytest.mark.core
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
 def test_sharding_the_batch_or_the_classes():
-    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
-    assert python("-c", SHARDED, XLA_FLAGS=flags).stdout.split() == ["same"] * 6
+    assert python("-c", SHARDED, XLA_FLAGS=TWO_DEVICES).stdout.split() == ["same"] * 6

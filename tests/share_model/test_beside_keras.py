@@ -7,7 +7,7 @@ from keras import layers
 from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import CCHead, ShareModel
-from tests.helpers import BACKEND, ROOT, TILTED_ERROR, python
+from tests.helpers import BACKEND, ROOT, TILTED_ERROR, TWO_DEVICES, python
 
 pytestmark = pytest.mark.filterwarnings("ignore:The spread was still moving")
 _rng = np.random.default_rng(0)
@@ -88,11 +88,11 @@ def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
 
     model = compiled(Subclassed())
     model.fit(X, COUNTS, 16, class_weight={0: 2.0}, verbose=0)
-    assert_allclose(
-        model.log_likelihood(stream(), verbose=0), model.log_likelihood(X, COUNTS, verbose=0)
-    )
+    found, expected = (model.log_likelihood(*data, verbose=0) for data in ([stream()], [X, COUNTS]))
+    assert_allclose(found, expected, atol=TILTED_ERROR)
     assert not capsys.readouterr().out
-    assert_allclose(model.predict_interval(stream()), model.predict_interval(X, verbose=0))
+    found, expected = model.predict_interval(stream()), model.predict_interval(X, verbose=0)
+    assert_allclose(found, expected, atol=1e-4)  # The size of a batch moves the logits' last digit.
     assert "block" in capsys.readouterr().out
 
 
@@ -184,12 +184,10 @@ def test_two_devices_reach_the_weights_of_one(tmp_path):
     from concurrent.futures import ThreadPoolExecutor
 
     size = 2 if BACKEND == "torch" else 1
-    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+    settings = {"XLA_FLAGS": TWO_DEVICES, "GLOO_SOCKET_IFNAME": "lo"}
 
     def work(rank):
-        python(
-            "-c", PARALLEL, rank, size, tmp_path, cwd=ROOT, XLA_FLAGS=flags, GLOO_SOCKET_IFNAME="lo"
-        )
+        python("-c", PARALLEL, rank, size, tmp_path, cwd=ROOT, **settings)
         return np.load(tmp_path / f"{rank}.npy")
 
     model = compiled(optimizer="sgd")
