@@ -100,7 +100,7 @@ class LinkedRows(Layout):
         if self.link.smoothing != 0:
             weighted = weighted * ((1 - self.smoothing) * self.softmax * self._reciprocal)
         centred = weighted - self.softmax * self.sum(lambda x: x, weighted)
-        return centred / self.link.temperature
+        return stored_once(centred / self.link.temperature)
 
     def _evaluate_monomials(self) -> Tensor:
         powers = [[ops.ones_like(variable), variable] for variable in self._shape]

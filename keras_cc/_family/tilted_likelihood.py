@@ -15,7 +15,16 @@ from keras_cc._family.shares import (
     through_normalization,
     without_residues,
 )
-from keras_cc._kernel import Censored, Quadrature, Rows, class_sum, end_loop, log_peak, side_by_side
+from keras_cc._kernel import (
+    Censored,
+    Quadrature,
+    Rows,
+    class_sum,
+    end_loop,
+    log_peak,
+    side_by_side,
+    stored_once,
+)
 
 
 class _Reading(NamedTuple):
@@ -49,7 +58,8 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
 def _kernel(resolution: float, smoothing: float) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         logits, alpha = ops.split(outputs, 2, -1)
-        return tilted_kernel(targets, logits, alpha, resolution, smoothing)
+        # Each pass would otherwise take its slice of a block anew, at twice the cost.
+        return tilted_kernel(targets, stored_once(logits), alpha, resolution, smoothing)
 
     return kernel
 
@@ -59,7 +69,7 @@ def tilted_kernel(
 ) -> tuple[Tensor, ...]:
     """The loss, its gradients in the logits and in alpha, and three checks of each row."""
     rows = Quadrature(logits, alpha)
-    targets = rows.inner_targets(targets)
+    targets = stored_once(rows.inner(targets))
     shares, padding, valid = normalize_targets(targets, rows.axis)
     shares = without_residues(shares, targets, resolution, rows.axis)
     if smoothing:

@@ -15,7 +15,7 @@ from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.rules import SMALL_MASS, rule_for
 from keras_cc._kernel.saddle import find_saddle
-from keras_cc._kernel.workarounds import is_rounding, vectorised_cos
+from keras_cc._kernel.workarounds import end_loop, is_rounding, vectorised_cos
 
 # From this many classes, the other start saves a peaked row a pass or two.
 _LONG = 512
@@ -60,7 +60,8 @@ class Quadrature(Integral):
         )
         sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
         self._terms = integrand(self.rule, self.basis.tables, ops.concatenate(sums))
-        self._sum = ops.sum(self._terms[: self.rule.num_nodes], 0)
+        # The sum of the real parts. XLA would compute a slice of the terms anew.
+        self._sum = contract(self._terms, parts(np.ones((1, self.rule.num_nodes))).T)[0]
         if alpha is not None:
             self._sum = self._by_parts(*sums)
         self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
@@ -91,8 +92,7 @@ class Quadrature(Integral):
         `terms` replaces the integrand with other real and then imaginary parts.
         """
         terms = self._terms if terms is None else terms
-        coefficients = contract(terms, parts(table.conj()).T) / self._sum
-        return self.basis.evaluate(coefficients, after=self.integral)
+        return self.basis.evaluate(contract(terms, parts(table.conj()).T), self._sum)
 
     def _by_parts(self, mass: Tensor, sums: Tensor, excess: Tensor) -> Tensor:
         """The integral. Where the mass is small its terms cancel, so it is taken by parts.
@@ -102,7 +102,7 @@ class Quadrature(Integral):
         """
         averages = contract(self._terms, parts(self.basis.tables.summed_slope.conj()).T)
         small = mass[0] < SMALL_MASS
-        total = ops.sum(averages * ops.concatenate([mass, sums]), 0)
+        total = ops.sum(end_loop(averages * ops.concatenate([mass, sums])), 0)
         return ops.where(small, total / ops.where(small, excess[0], 1.0), self._sum)
 
 
@@ -111,19 +111,18 @@ def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False)
 
     The second are the real parts of the integrand over i, so XLA fills both in one loop.
     """
-    table, logs = (
-        x[..., : rule.num_nodes if only_real else None] for x in _exponents(rule, tables)
-    )
-    size = ops.exp(contract(sums, table.real) + column(logs.real, sums))
-    return size * vectorised_cos(contract(sums, table.imag) + column(logs.imag, sums))
+    table, logs = _exponents(rule, tables)
+    log_size, phase = ops.split(contract(sums, parts(table)), 2)
+    size = ops.exp(log_size + column(logs.real, sums))
+    angles = logs.imag if only_real else np.stack([logs.imag, logs.imag - math.pi / 2])
+    return ops.reshape(size * vectorised_cos(phase + column(angles, sums)), (angles.size, -1))
 
 
 @functools.cache
 def _exponents(rule: Rule, tables: Tables) -> tuple[NDArray[Any], NDArray[Any]]:
     """The map from a row's sums to the log of the integrand, and the logs of the weights."""
     nodes, weights = rule.contour
-    table = np.vstack([tables.exponent, -nodes])
-    return np.tile(table, 2), np.log(np.append(weights, weights / 1j))
+    return np.vstack([tables.exponent, -nodes]), np.log(weights)
 
 
 def parts(values: NDArray[Any]) -> NDArray[Any]:

@@ -94,8 +94,8 @@ class Basis:
                 sums[4 * j + i] = terms.sum(self._axis)
         return torch.stack([sums[m] for m in sorted(sums)]) * self._width.square()
 
-    def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
-        columns, total, terms = coefficients.unsqueeze(self._axis).unbind(), None, None
+    def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:
+        columns, total, terms = (coefficients / divisor).unsqueeze(self._axis).unbind(), None, None
         for i in reversed(range(4)):
             *lower, second, first = columns[i::4]
             terms = torch.mul(first, self._t4, out=self._over(terms)).add_(second)

@@ -13,7 +13,8 @@
 `Basis(rule, sigma, shift, gap, r, axis, brief)`
     Functions of `a = r / sigma`, where `r = 1 / (shift + gap)`, and the `tables` in them.
     `sums(vector)` gives, for each but the constant, the sum of `a^2 * vector` times it, as
-    `[m, rows]`. `evaluate(coefficients, after)` gives a polynomial for each class.
+    `[m, rows]`. `evaluate(coefficients, divisor)` gives a polynomial for each class, over its
+    row's divisor.
 """
 
 from typing import Any

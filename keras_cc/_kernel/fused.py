@@ -13,7 +13,7 @@ from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.fits import Rule
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.sums import add, add_fractions
-from keras_cc._kernel.workarounds import computed_after, end_loop
+from keras_cc._kernel.workarounds import computed_after, end_loop, stored_once
 
 # More slices store less, but take longer to compile.
 _SLICES = 4
@@ -49,8 +49,12 @@ class Gaps:
     """The sums start from the logits, and share no gap and no quotient, which XLA would store."""
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
-        self.values, self.axis = top - logits, axis
-        self._logits, self._top = ops.stop_gradient(logits), top
+        self._given, self._logits, self._top = logits, ops.stop_gradient(logits), top
+        self.axis = axis
+
+    @property
+    def values(self) -> Tensor:
+        return self._top - self._given
 
     def nearness(self, reach: Tensor, alpha: Tensor | None) -> Tensor:
         floor = self._top - reach
@@ -100,17 +104,17 @@ class Basis:
         )
         return _fraction_sums(self.rule, inverse, vector, self.axis, count)
 
-    def evaluate(self, coefficients: Tensor, after: Tensor) -> Tensor:
-        terms = ops.expand_dims(coefficients, self.axis)
+    def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:
+        terms, scale = (ops.expand_dims(x, self.axis) for x in (coefficients, 1 / divisor))
         if self._doublings:
             for t in reversed(self._doublings):
                 low, high = ops.split(terms, 2)
                 terms = low + high * t
-            return terms[0]
+            return scale * terms[0]
         terms = ops.unstack(terms, 2**self.rule.levels)
-        for t in self._chebyshev(computed_after(self.sigma, after)):
+        for t in self._chebyshev(computed_after(self.sigma, scale)):
             terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
-        return terms[0]
+        return scale * terms[0]
 
     def _chebyshev(self, sigma: Tensor) -> list[Tensor]:
         """The polynomials of degree 1, 2, 4 and so on."""
@@ -124,8 +128,10 @@ def _fraction_sums(
     rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int, count: int
 ) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
-    # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x).
-    x, squares = ops.square(1 / (inverse + rule.line)), column(rule.heights**2, inverse)
+    # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x). Written as two quotients, x
+    # is stored once, and has a finite gradient for an absent class.
+    root = inverse + rule.line
+    x, squares = 1 / root / root, column(rule.heights**2, inverse)
     # The last axis fills the vector lanes: rows, or many classes, or else the fractions.
     fractions_last = axis == -1 and (inverse.shape[-1] or 0) < _LONG_ROW
     new, summed = (-1, -2) if fractions_last else (-2, -1 if axis == -1 else -3)
@@ -136,7 +142,7 @@ def _fraction_sums(
 
     arrays = [ops.expand_dims(array, new) for array in ([x] if vector is None else [x, x * vector])]
     sums = ops.squeeze(_sliced_sum(total, *arrays, axis=summed, count=count), summed)
-    return sums if axis == -2 else ops.transpose(sums)
+    return stored_once(sums) if axis == -2 else ops.transpose(sums)
 
 
 def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: int) -> Tensor:

@@ -30,12 +30,16 @@ class Rows(Layout):
         self.logits = self.inner(logits)
         self.top = ops.stop_gradient(self.largest(self.logits))
         self.gaps = Gaps(self.logits, self.top, self.axis)
-        self.gap = self.gaps.values
         self.alpha: Tensor = None
         if concentration is not None:
             alpha = ops.where(self.logits == -math.inf, 1.0, self.inner(concentration))
             usable = is_supported(alpha) if checked else alpha > 0
             self.alpha = alpha / ops.where(usable, ops.ones_like(alpha), math.nan)
+
+    @property
+    def gap(self) -> Tensor:
+        """Not kept, so that a branch which seldom runs does not make XLA store it."""
+        return self.gaps.values
 
     def weighted(self, values: Tensor) -> Tensor:
         """`alpha * values`."""
