@@ -210,10 +210,11 @@ def test_a_rounding_residue_is_a_zero(loss):
     clean, outputs = np.float32([[60, 40, 0]] * 4), outputs_for(loss)
     residues = np.float32([[1e-14], [-1e-14], [2**-17], [-(2**-17)]]) * np.float32([0, 0, 1])
     absent = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
-    # On an absent class, a positive share is refused unless it is as small as float64's residue.
-    for given, added in (outputs, residues), (absent, np.minimum(residues, 1e-14)):
-        found, expected = (loss(reduction=None)(y, given) for y in (clean + added, clean))
+    for given in outputs, absent:
+        found, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))
         assert_allclose(array(found), array(expected), rtol=1e-5, atol=1e-5)
+    with pytest.raises(ValueError, match="absent class"):
+        loss()(clean + np.float32([0, 0, 1e-3]), absent)
     with pytest.raises(ValueError, match="negative"):
         loss()(clean - np.float32([0, 0, 1e-3]), outputs)
     with pytest.raises(ValueError, match=r"\[y, 1 - y\]"):

@@ -3,7 +3,7 @@
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE
+from keras_cc._checks import RESIDUE, largest_residue
 from keras_cc._kernel import non_negative
 
 
@@ -26,9 +26,7 @@ def without_residues(shares: Tensor, given: Tensor, resolution: Tensor, axis: in
     """
     size, steps = ops.abs(shares), given * 2.0**32
     is_coarse = (steps == ops.floor(steps)) & (given < 0.5)
-    wide, narrow = (
-        min(RESIDUE[d], 1e-4 / (shares.shape[axis] or 1)) for d in ("float32", "float64")
-    )
+    wide, narrow = (largest_residue(shares.shape[axis], d) for d in ("float32", "float64"))
     is_residue = ((size <= narrow) | (is_coarse & (size <= wide))) & (size < resolution / 100)
     return ops.where(is_residue, ops.zeros_like(shares), shares)
 

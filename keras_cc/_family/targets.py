@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Tensor, ops
-from keras_cc._checks import LARGEST_TOTAL, RESIDUE
+from keras_cc._checks import LARGEST_TOTAL, largest_residue
 from keras_cc._family.count_likelihood import TOO_MANY
 from keras_cc._family.likelihood import BAD_TARGET, SHARE_ON_ABSENT_CLASS
 from keras_cc._family.shares import normalize_targets
@@ -36,7 +36,8 @@ def targets_kernel(counts: bool) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         shares, padding, valid = normalize_targets(targets)
         total = ops.sum(targets, -1)
-        lost = (outputs == -math.inf) & (shares > (0 if counts else RESIDUE["float64"]))
+        residue = 0 if counts else largest_residue(shares.shape[-1])
+        lost = (outputs == -math.inf) & (shares > residue)
         found = [~valid[:, 0], ops.any(lost, -1)]
         if counts:
             found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])

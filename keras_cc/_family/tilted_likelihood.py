@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
-from keras_cc._checks import RESIDUE, UNSUPPORTED
+from keras_cc._checks import UNSUPPORTED, largest_residue
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._family.shares import (
@@ -83,7 +83,7 @@ def tilted_kernel(
     ratio = shares * inverse
     log_ratio = ops.log(ratio)
     terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
-    lost = ops.where(shares > RESIDUE["float64"], math.inf, 0 * shares)
+    lost = ops.where(shares > largest_residue(logits.shape[-1]), math.inf, 0 * shares)
     terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
     loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
     in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))

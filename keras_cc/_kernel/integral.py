@@ -9,7 +9,7 @@ import abc
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE, dtype_of, is_supported
+from keras_cc._checks import dtype_of, is_supported, largest_residue
 from keras_cc._kernel.forms import Gaps, guarded_sum
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.layout import Layout
@@ -65,7 +65,8 @@ class Integral(Rows, abc.ABC):
             return value - share[0] * gap if share else value
 
         def unless_absent(value: Tensor, gap: Tensor, *share: Tensor) -> Tensor:
-            absent = ops.where(share[0] > RESIDUE["float64"], -math.inf, share[0]) if share else 0.0
+            residue = largest_residue(self.logits.shape[self.axis])
+            absent = ops.where(share[0] > residue, -math.inf, share[0]) if share else 0.0
             return ops.where(gap == math.inf, absent, value)
 
         if self.alpha is not None:

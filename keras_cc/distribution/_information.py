@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from keras_cc import _family, ops
 from keras_cc._backend import Tensor
+from keras_cc._checks import largest_residue
 from keras_cc.distribution._select import where
 
 
@@ -19,7 +20,13 @@ def log_density(logits: Tensor, x: Tensor) -> Tensor:
     logits = shifted(logits)
     absent = logits == -math.inf
     value = tf.reduce_sum(where(absent, 0.0, logits) * x, -1) - ops.log_normalizer(logits)
-    return where(tf.reduce_any(absent & (x != 0), -1), -math.inf, value)
+    return _on_the_face(value, absent, x)
+
+
+def _on_the_face(value: Tensor, absent: Tensor, x: Tensor) -> Tensor:
+    """`value`, or `-inf` where an absent class has more than a rounding residue."""
+    is_residue = tf.abs(x) <= largest_residue(x.shape[-1])
+    return where(tf.reduce_any(absent & ~is_residue, -1), -math.inf, value)
 
 
 def entropy(logits: Tensor) -> Tensor:
@@ -38,7 +45,7 @@ def tilted_log_density(
     if resolution:
         x, logits, alpha = (array + tf.zeros_like(terms) for array in (x, logits, alpha))
         value += _family.censored_term(x, logits, alpha, resolution)
-    return where(tf.reduce_any(absent & (x != 0), -1), -math.inf, value)
+    return _on_the_face(value, absent, x)
 
 
 class Statistics(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION
+from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION, largest_residue
 from keras_cc._family import FAULTS
 
 
@@ -52,8 +52,9 @@ class Targets(NamedTuple):
             self._refuse(values != np.round(values), values, FAULTS[2])
             self._refuse((total > LARGEST_TOTAL) & (values > 0), values, FAULTS[3])
         else:
-            values = np.where(np.abs(values) <= 1e-14 * total, 0, values)
-            values = np.where((values < 0) & (values >= -RESIDUE["float32"] * total), 0, values)
+            largest = np.where(present, RESIDUE["float64"], largest_residue(values.shape[1]))
+            is_residue = (values >= -RESIDUE["float32"] * total) & (values <= largest * total)
+            values = np.where(is_residue, 0, values)
         self._refuse(values < 0, values, "Shares, percentages and counts cannot be negative.")
         self._refuse((values > 0) & ~present, values, "`present` marks that class as absent there.")
         self._refuse(

@@ -66,12 +66,12 @@ def test_mostly_zeros():
     rng = np.random.default_rng(0)
     chance = special.expit(0.7 * rng.uniform(-1.7, 1.7, 3200) - 2.8)
     cover = rng.beta(4, 16, 3200) * (rng.random(3200) < chance)
-    logits = np.log(np.c_[0.2 * chance, 1 - 0.2 * chance, 1 + 0 * chance]) + np.array(
-        [0, 0, -np.inf]
-    )
+    logits = np.c_[np.log(0.2 * chance), np.log(1 - 0.2 * chance), np.full(3200, -np.inf)]
     model = fit_spread(logits, np.c_[cover, 1 - cover, 0 * cover], 500)
     zero = 1e-3 * np.exp(model.log_likelihood(logits[:50], [[0, 1, 0]] * 50, verbose=0))
     assert_allclose(1 - zero, chance[:50], atol=0.04)
+    rounded = model.log_likelihood(logits[:50], [[2**-24, 1, 2**-24]] * 50, verbose=0)
+    assert_allclose(1e-3 * np.exp(rounded), zero, rtol=1e-4)
     low, high = model.predict_interval(logits[:50], verbose=0)
     assert_array_equal([low[:, 0], 1 - high[:, 1], low[:, 2], high[:, 2]], 0)
 
