@@ -12,6 +12,7 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
+from keras_cc._checks import as_tensor
 
 # What a tensor can hold. These names are in saved configs.
 ETA = "eta"  # The CC's logits.
@@ -61,11 +62,14 @@ def kind_of_tensor(tensor: Tensor) -> str | None:
 
 
 def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
-    """Whether all rows are non-negative and sum to 1, as logits never do.
+    """Whether all rows are non-negative and sum to 1, or a single unit is always in [0, 1].
 
     Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
     """
-    values = ops.cast(ops.stop_gradient(values), "float32")
+    *_, values = _backend.aliases(values)  # Under JAX's derivative, the innermost has the values.
+    values = ops.stop_gradient(as_tensor(values, "float32"))
+    if values.shape[axis] == 1:
+        return bool(ops.all((values >= 0) & (values <= 1)))
     totals = ops.sum(values, axis)
     whole = ops.abs(totals - 1) < 0.01
     padding = (totals == 0) | ops.isnan(totals)

@@ -7,7 +7,7 @@ from keras_cc._outputs.export import with_last_step
 from keras_cc._outputs.graph import heads_in
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution
-from keras_cc._outputs.resolver import remember, resolve, shown_by_graph
+from keras_cc._outputs.resolver import remember, resolve, shown_by
 
 __all__ = [
     "LOGITS",
@@ -17,7 +17,7 @@ __all__ = [
     "predict_distribution",
     "remember",
     "resolve",
-    "shown_by_graph",
+    "shown_by",
     "single",
     "with_last_step",
 ]

@@ -13,7 +13,7 @@ from keras_cc._checks import RESOLUTION, as_tensor
 from keras_cc._marks import LAMBDA, SHARES, SOFTMAX, TILTED, looks_like_shares, mark_of
 from keras_cc._outputs.graph import heads_in, parts_of
 from keras_cc._outputs.meaning import Meaning, single
-from keras_cc._outputs.resolver import resolve, shown_by_graph
+from keras_cc._outputs.resolver import resolve, shown_by
 from keras_cc.layers import SharesLayer
 
 _FOR_SHARES = (
@@ -55,7 +55,7 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
     if hasattr(model, "predict_distribution") and loss is None:  # It has a likelihood of its own.
         return model.predict_distribution(x, **kwargs)
     arguments = {"verbose": 0, **kwargs}
-    if shown_by_graph(model).kind in (None, SHARES):
+    if shown_by(model).kind in (None, SHARES):
         parameters, meaning = _trace(model, x, loss, arguments)
     else:
         parameters = {"outputs": single(model.predict(x, **arguments), "output")}

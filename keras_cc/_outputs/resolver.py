@@ -5,19 +5,9 @@ import weakref
 from typing import Any
 
 import keras
-from keras import ops
 
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_tensor
-from keras_cc._marks import (
-    ETA,
-    LAMBDA,
-    SHARES,
-    SOFTMAX,
-    TILTED,
-    kind_of_tensor,
-    looks_like_shares,
-)
+from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, kind_of_tensor, looks_like_shares
 from keras_cc._outputs.graph import parts_of, read_graph
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss
 
@@ -39,10 +29,7 @@ def remember(model: Any, meaning: Meaning) -> None:
 
 
 def resolve(
-    model: Any,
-    loss: Any = None,
-    outputs: Tensor | None = None,
-    values_axis: int | None = None,
+    model: Any, loss: Any = None, outputs: Tensor | None = None, values_axis: int | None = None
 ) -> Meaning:
     """By the `loss` given, then the model's own, then its graph, then the trace of its `outputs`.
 
@@ -50,13 +37,9 @@ def resolve(
     softmax. With `values_axis`, the outputs' values are the last resort: they may be shares.
     """
     said = _trained_as(model) if loss is None else meaning_of_loss(loss)
-    shown = shown_by_graph(model)
-    if shown.kind is None and outputs is not None:
-        shown = _shown_by_trace(model, outputs)
-        # Keras's cross-entropy trains a final softmax even if it was told to expect logits.
-        is_open = said.kind is None or (said.kind == SOFTMAX and said.link is None)
-        if shown.kind is None and is_open and values_axis is not None:
-            shown = Meaning(SHARES if _are_shares(outputs, values_axis) else None)
+    # Keras's cross-entropy trains a final softmax even if it was told to expect logits.
+    is_open = said.kind is None or (said.kind == SOFTMAX and said.link is None)
+    shown = shown_by(model, outputs, values_axis if is_open else None)
     if said.kind is None:
         return shown if said.axis == -1 else dataclasses.replace(shown, axis=said.axis)
     if shown.kind in _RULED_OUT_BY[said.kind]:
@@ -66,9 +49,14 @@ def resolve(
     )
 
 
-def shown_by_graph(model: Any) -> Meaning:
-    """What the graph shows, with the losses of the models inside, but not the model's own."""
-    return read_graph(model, resolve)
+def shown_by(model: Any, outputs: Tensor | None = None, values_axis: int | None = None) -> Meaning:
+    """As `resolve`, with the losses of the models inside, but not the model's own."""
+    shown = read_graph(model, resolve)
+    if shown.kind is None and outputs is not None:
+        shown = _shown_by_trace(model, outputs)
+    if shown.kind is None and values_axis is not None and looks_like_shares(outputs, values_axis):
+        return Meaning(SHARES)
+    return shown
 
 
 def _trained_as(model: Any) -> Meaning:
@@ -88,10 +76,3 @@ def _shown_by_trace(model: Any, outputs: Tensor) -> Meaning:
     if len(alike) != 1:
         return Meaning(None if alike and kind != SHARES else kind)
     return Meaning(SHARES, resolution=alike[0].resolution) if kind == SHARES else alike[0]
-
-
-def _are_shares(outputs: Tensor, axis: int) -> bool:
-    values = as_tensor(outputs)
-    if values.shape[axis] == 1:
-        return bool(ops.all((values >= 0) & (values <= 1)))
-    return looks_like_shares(values, axis)

@@ -11,6 +11,7 @@ from keras_cc._outputs import single
 
 SOFT, INDICES, LABELS = "soft_targets", "indices", "labels"
 _UNLABELLED = "unlabelled"
+_KEYS = {SOFT, INDICES, LABELS, _UNLABELLED}
 
 
 class Given(NamedTuple):
@@ -47,7 +48,7 @@ def keep_weights(x: Any, y: Any = None, sample_weight: Any = None) -> tuple[Any,
 
 
 def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
-    if isinstance(y, dict) and not set(y) <= {SOFT, INDICES, LABELS, _UNLABELLED}:
+    if isinstance(y, dict) and not set(y) <= _KEYS:
         if not set(y) <= set(output_names):
             raise ValueError(
                 f"A dict `y` takes the keys '{SOFT}', '{INDICES}' and '{LABELS}'. "
@@ -59,12 +60,7 @@ def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
         raise ValueError(
             f"`y` has '{INDICES}' but no '{SOFT}'. Pass both, as soft_targets gives them."
         )
-    if isinstance(sample_weight, dict) and set(sample_weight) <= {
-        SOFT,
-        INDICES,
-        LABELS,
-        _UNLABELLED,
-    }:
+    if isinstance(sample_weight, dict) and set(sample_weight) <= _KEYS:
         weights = sample_weight.get(SOFT, sample_weight.get(_UNLABELLED)), sample_weight.get(LABELS)
         if set(sample_weight) == set(y) == {LABELS}:  # As for labels that are in no dict.
             weights = weights[1], weights[1]

@@ -12,7 +12,7 @@ from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_targets, as_tensor, compute_dtype, dtype_of
 from keras_cc._marks import TILTED, row_weights, zero_rows
-from keras_cc._outputs import Meaning, heads_in, shown_by_graph
+from keras_cc._outputs import Meaning, heads_in, shown_by
 from keras_cc.distillation._data import Given
 from keras_cc.distillation._labels import Labels, class_weights, product
 from keras_cc.distillation._metrics import Batch
@@ -26,7 +26,7 @@ _MOST_SMOOTHING = 0.5
 
 def default_loss(student: keras.Model) -> keras.losses.Loss:
     """The loss for the student's head. Smoothing moves the targets above `CCHead`'s floor."""
-    shown = shown_by_graph(student)
+    shown = shown_by(student)
     heads = [shown.head] if shown.head or shown.kind else heads_in(student)
     losses = [_loss_for(head) for head in heads or [None]]
     if any(loss.get_config() != losses[0].get_config() for loss in losses):

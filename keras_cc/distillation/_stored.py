@@ -56,12 +56,9 @@ def dense_rows(
     valid = check_top(values, indices, shape[-1], weights)
     values = zero_rows(zero_rows(values, weights), ops.cast(valid, "int32"))
     used = ops.any(values > 0, -1, keepdims=True)
-    indices = ops.reshape(
-        ops.where(used, ops.cast(indices, "int32"), 0), (-1, ops.shape(values)[-1])
-    )
-    rows = ops.broadcast_to(
-        ops.arange(ops.shape(indices)[0], dtype="int32")[:, None], ops.shape(indices)
-    )
+    indices = ops.where(used, ops.cast(indices, "int32"), 0)
+    indices = ops.reshape(indices, (-1, ops.shape(values)[-1]))
+    rows = ops.arange(ops.shape(indices)[0], dtype="int32")[:, None] + ops.zeros_like(indices)
     places = ops.reshape(ops.stack([rows, indices], -1), (-1, 2))
     empty = ops.reshape(-ops.ones_like(present, values.dtype), (-1, shape[-1]))
     listed = ops.reshape(ops.scatter_update(empty, places, ops.reshape(values, (-1,))), shape)

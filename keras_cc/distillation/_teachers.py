@@ -12,7 +12,7 @@ from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import RESIDUE, as_tensor
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, zero_rows
-from keras_cc._outputs import LOGITS, Meaning, heads_in, resolve, shown_by_graph, single
+from keras_cc._outputs import LOGITS, Meaning, heads_in, resolve, shown_by, single
 from keras_cc.distillation._holder import LooksAtItsFirstBatch
 
 NOT_PROBABILITIES = (
@@ -42,7 +42,7 @@ class Reader:
     @property
     def needs_values(self) -> bool:
         is_open = self.meaning.kind is None and self.from_logits is None
-        return is_open and shown_by_graph(self.teacher).kind is None
+        return is_open and shown_by(self.teacher).kind is None
 
     def soften(
         self, outputs: Any, temperature: float, axis: int, weights: Tensor | None, look: bool

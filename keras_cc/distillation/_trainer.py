@@ -19,7 +19,7 @@ from keras_cc._outputs import (
     meaning_of_loss,
     remember,
     resolve,
-    shown_by_graph,
+    shown_by,
     single,
     with_last_step,
 )
@@ -90,17 +90,17 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             raise ValueError(f"`hard_weight` must be in [0, 1]. Received {hard_weight}.")
         if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
             raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
+        teacher = list(teacher) if isinstance(teacher, list | tuple) else teacher
         _check_models(teacher, student)
         # The student's policy decides loss scaling, and each model casts its own inputs.
         kwargs.setdefault("dtype", student.dtype_policy)
         super().__init__(autocast=False, **kwargs)
-        self.teacher = list(teacher) if isinstance(teacher, list | tuple) else teacher
-        self.student = student
+        self.teacher, self.student = teacher, student
         self.temperature, self.hard_weight = temperature, hard_weight
         self.teacher_from_logits = teacher_from_logits
         self.ignore_class = None if ignore_class is None else int(ignore_class)
         self.supports_masking = True
-        self._meaning = Meaning(TILTED if shown_by_graph(student).kind == TILTED else ETA)
+        self._meaning = Meaning(TILTED if shown_by(student).kind == TILTED else ETA)
         self._panel = _teachers.Panel(self._teachers, teacher_from_logits)
         self._student_is_seen = False
         self._class_weight: Any = None
@@ -122,10 +122,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         The default is `CCLoss`, or `TiltedDirichletLoss` for that head. For `CCHead`'s default
         link it smooths the targets by K times the head's floor, which `export_student` undoes.
         """
-        loss = (
-            default_loss(self.student) if loss is None else keras.losses.get(single(loss, "loss"))
-        )
-        if not isinstance(loss, keras.losses.Loss):
+        loss = default_loss(self.student) if loss is None else single(loss, "loss")
+        if not isinstance(loss := keras.losses.get(loss), keras.losses.Loss):
             loss = FunctionLoss(loss)
         weight = 1.0 if loss_weights is None else float(single(loss_weights, "loss weight"))
         plain = _metrics.wrapped(metrics, weighted=False)
@@ -253,12 +251,11 @@ class DistillationTrainer(TrainsOnlyTheStudent):
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
+        teacher = self._teachers if isinstance(self.teacher, list) else self.teacher
         return {
             "name": self.name,
             "dtype": keras.dtype_policies.serialize(self.dtype_policy),
-            "teacher": serialize(
-                self._teachers if isinstance(self.teacher, list) else self.teacher
-            ),
+            "teacher": serialize(teacher),
             "student": serialize(self.student),
             "temperature": self.temperature,
             "hard_weight": self.hard_weight,
@@ -333,15 +330,10 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     def _read_student(self, outputs: Tensor | None = None) -> None:
         """Takes the loss's word for the outputs, and objects if the student shows otherwise."""
         said = meaning_of_loss(self.loss)
-        axis = said.axis if self._is_looking else None
-        found = resolve(self.student, self.loss, outputs)
-        shown = shown_by_graph(self.student)
-        if shown.kind is None and outputs is not None:
-            # Under JAX's derivative, the values are in the innermost tensor.
-            inner = [*_backend.aliases(outputs)][-1] if self._is_looking else outputs
-            shown = resolve(None, None, inner, axis)
+        shown = shown_by(self.student, outputs, said.axis if self._is_looking else None)
         self._student_is_seen = shown.kind is not None or self._is_looking
-        self._adopt(found if found.kind in (ETA, TILTED) and said.kind is None else said)
+        is_a_head = said.kind is None and shown.kind in (ETA, TILTED)
+        self._adopt(resolve(self.student, self.loss, outputs) if is_a_head else said)
         if shown.kind == TILTED and self._meaning.kind != TILTED:
             raise ValueError(
                 "The student ends in TiltedDirichletHead. Compile with TiltedDirichletLoss."
@@ -362,10 +354,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             values["validation_data"] = _data.keep_weights(*values["validation_data"])
         if "class_weight" in signature.parameters:
             self._use_class_weight(values.pop("class_weight", None))
-        if "callbacks" in signature.parameters and isinstance(
-            values.get("callbacks") or [], list | tuple
-        ):
-            values["callbacks"] = [ExplainNaN(self), *(values.get("callbacks") or [])]
+        callbacks = values.get("callbacks") or []
+        if "callbacks" in signature.parameters and isinstance(callbacks, list | tuple):
+            values["callbacks"] = [ExplainNaN(self), *callbacks]
         with _backend.restoring(self.variables):
             return method(*given.args, **given.kwargs)
 
@@ -377,13 +368,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
 
 
 def _check_models(teacher: Any, student: Any) -> None:
-    teachers = (
-        [] if teacher is None else teacher if isinstance(teacher, list | tuple) else [teacher]
-    )
-    if not all(isinstance(model, keras.Layer) for model in (*teachers, student)) or teacher in (
-        [],
-        (),
-    ):
+    teachers = [] if teacher is None else teacher if isinstance(teacher, list) else [teacher]
+    if teacher == [] or not all(isinstance(model, keras.Layer) for model in (*teachers, student)):
         raise ValueError(
             "The student must be a Keras 3 model, and the teacher one, a list of them, or None. "
             f"Received teacher={teacher!r} and student={student!r}."
