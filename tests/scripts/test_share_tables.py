@@ -49,6 +49,13 @@ def test_files_as_people_save_them(cells, style, tmp_path):
     assert_allclose(table.x, np.column_stack([DEPTH, [1, 0] * 20]))
 
 
+def test_a_name_in_two_encodings_is_one_group(tmp_path):
+    path = save(rows(), tmp_path / "t.csv")
+    path.write_bytes(path.read_bytes().replace("ô".encode(), "ô".encode("cp1252"), 3))
+    table = read_table(path, Columns(COLUMNS.shares, ["depth"], group="site"))
+    assert list(table.groups) == ["môn", "ely"] * 20
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -4,9 +4,12 @@ import codecs
 import unicodedata
 from pathlib import Path
 
+# From the escape of each byte that is not UTF-8. A file that was pasted together can hold both.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
 
 def read_text(path: Path) -> str:
-    """The text, with plain newlines. Without a mark it is UTF-8, or else Windows-1252."""
+    """The text, with plain newlines. Without a mark it is UTF-8, and elsewhere Windows-1252."""
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(
@@ -19,9 +22,6 @@ def read_text(path: Path) -> str:
     elif b"\0" in data:
         raise ValueError(f"{path} is not text, or is UTF-16 without a mark. Save it as UTF-8.")
     else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS)
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
