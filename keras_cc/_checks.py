@@ -21,11 +21,6 @@ UNSUPPORTED = (
 )
 
 
-def largest_residue(classes: int | None, dtype: str = "float32") -> float:
-    """The largest share that may be a rounded zero. Those of a row add up to 1e-4 at most."""
-    return min(RESIDUE[dtype], 1e-4 / (classes or 1))
-
-
 def dtype_of(values: Any) -> str | None:
     """The dtype of an array or tensor; None for plain Python data."""
     if hasattr(values, "to_numpy"):

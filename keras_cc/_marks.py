@@ -12,7 +12,6 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_tensor
 
 # What a tensor can hold. These names are in saved configs.
 ETA = "eta"  # The CC's logits.
@@ -67,7 +66,7 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
     Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
     """
     *_, values = _backend.aliases(values)  # Under JAX's derivative, the innermost has the values.
-    values = ops.stop_gradient(as_tensor(values, "float32"))
+    values = ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
     if values.shape[axis] == 1:
         return bool(ops.all((values >= 0) & (values <= 1)))
     totals = ops.sum(values, axis)

@@ -214,7 +214,7 @@ def test_a_rounding_residue_is_a_zero(loss):
         found, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))
         assert_allclose(array(found), array(expected), rtol=1e-5, atol=1e-5)
     with pytest.raises(ValueError, match="absent class"):
-        loss()(clean + np.float32([0, 0, 1e-3]), absent)
+        loss()(clean + np.float32([0, 0, 1e-7]), absent)
     with pytest.raises(ValueError, match="negative"):
         loss()(clean - np.float32([0, 0, 1e-3]), outputs)
     with pytest.raises(ValueError, match=r"\[y, 1 - y\]"):

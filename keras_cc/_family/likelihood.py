@@ -35,9 +35,9 @@ def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -
     return _backend.with_gradient(loss, rule, targets, logits, residual)
 
 
-def score(rows: Integral, shares: Tensor, padding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def score(rows: Integral, shares: Tensor, targets: Tensor, padding: Tensor) -> tuple[Tensor, ...]:
     """In a kernel: the loss, its gradient, and whether the shares are possible."""
-    loss = rows.shifted_log_normalizer(shares)
+    loss = rows.shifted_log_normalizer(shares, targets)
     impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
     residual = ops.where(impossible, math.nan, rows.mean() - shares)
     return ops.where(padding, 0.0, loss), ops.where(padding, 0.0, residual), ~impossible
@@ -55,10 +55,11 @@ def target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
 def _kernel(smoothing: float) -> Kernel:
     def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
         rows = first_order(logits)
-        shares, padding, valid = normalize_targets(rows.inner_targets(targets), rows.axis)
+        targets = rows.inner_targets(targets)
+        shares, padding, valid = normalize_targets(targets, rows.axis)
         if smoothing:
             shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-        loss, residual, possible = score(rows, shares, padding)
+        loss, residual, possible = score(rows, shares, targets, padding)
         return rows.flat(loss), rows.outer(residual), rows.flat(valid), rows.flat(possible)
 
     return kernel

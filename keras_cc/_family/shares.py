@@ -3,8 +3,8 @@
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE, largest_residue
-from keras_cc._kernel import non_negative
+from keras_cc._checks import RESIDUE
+from keras_cc._kernel import is_residue, non_negative
 
 
 def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
@@ -18,17 +18,12 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
     return targets * ops.reciprocal(total), padding, valid
 
 
-def without_residues(shares: Tensor, given: Tensor, resolution: Tensor, axis: int = -1) -> Tensor:
-    """The shares, with zeros for what rounding leaves of a zero in `given`, as in 1 - a - b.
-
-    A float32 residue is as large as a real share may be, but has only a few binary digits. Either
-    kind must also be far below the resolution, and below the uniform share.
-    """
-    size, steps = ops.abs(shares), given * 2.0**32
-    is_coarse = (steps == ops.floor(steps)) & (given < 0.5)
-    wide, narrow = (largest_residue(shares.shape[axis], d) for d in ("float32", "float64"))
-    is_residue = ((size <= narrow) | (is_coarse & (size <= wide))) & (size < resolution / 100)
-    return ops.where(is_residue, ops.zeros_like(shares), shares)
+def without_residues(
+    shares: Tensor, given: Tensor, resolution: Tensor, axis: int = -1, absent: Tensor = False
+) -> Tensor:
+    """The shares, with zeros for the residues of `given`: far below the resolution, or `absent`."""
+    is_zero = is_residue(shares, given, shares.shape[axis]) & ((shares < resolution / 100) | absent)
+    return ops.where(is_zero, ops.zeros_like(shares), shares)
 
 
 def log_of_probs(probs: Tensor) -> Tensor:

@@ -24,9 +24,8 @@ class _Rows(LinkedRows):
 
     def __init__(self, targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> None:
         super().__init__(outputs, link, TINY if link.smoothing == 0 else 0.0)
-        self.raw, self.padding, self.valid = normalize_targets(
-            self.inner_targets(targets), self.axis
-        )
+        self.targets = self.inner_targets(targets)
+        self.raw, self.padding, self.valid = normalize_targets(self.targets, self.axis)
         self.shares = self.smoothed(self.raw)
 
     def beyond_the_floor(self) -> tuple[Tensor, Tensor]:
@@ -51,7 +50,7 @@ def _kernel(link: SoftmaxLink) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         rows = _Rows(targets, outputs, link)
         integral = first_order(rows.outer(rows.logits))
-        loss, residual, possible = score(integral, rows.shares, rows.padding)
+        loss, residual, possible = score(integral, rows.shares, rows.targets, rows.padding)
         if link.smoothing == 0:
             loss = loss + ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
         return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)

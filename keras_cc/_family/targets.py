@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Tensor, ops
-from keras_cc._checks import LARGEST_TOTAL, largest_residue
+from keras_cc._checks import LARGEST_TOTAL
 from keras_cc._family.count_likelihood import TOO_MANY
 from keras_cc._family.likelihood import BAD_TARGET, SHARE_ON_ABSENT_CLASS
 from keras_cc._family.shares import normalize_targets
+from keras_cc._kernel import is_residue
 
 FAULTS = (
     BAD_TARGET,
@@ -36,8 +37,7 @@ def targets_kernel(counts: bool) -> Kernel:
     def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
         shares, padding, valid = normalize_targets(targets)
         total = ops.sum(targets, -1)
-        residue = 0 if counts else largest_residue(shares.shape[-1])
-        lost = (outputs == -math.inf) & (shares > residue)
+        lost = (outputs == -math.inf) & ~is_residue(shares, targets, shares.shape[-1])
         found = [~valid[:, 0], ops.any(lost, -1)]
         if counts:
             found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])

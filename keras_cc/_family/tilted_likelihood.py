@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
-from keras_cc._checks import UNSUPPORTED, largest_residue
+from keras_cc._checks import UNSUPPORTED
 from keras_cc._family.likelihood import require_scorable
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._family.shares import (
@@ -71,10 +71,10 @@ def tilted_kernel(
     rows = Quadrature(logits, alpha)
     targets = stored_once(rows.inner(targets))
     shares, padding, valid = normalize_targets(targets, rows.axis)
-    shares = without_residues(shares, targets, resolution, rows.axis)
+    absent = rows.logits == -math.inf
+    shares = without_residues(shares, targets, resolution, rows.axis, absent)
     if smoothing:
         shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-    absent = rows.logits == -math.inf
     zero = (shares == 0) & ~absent
 
     # The density is that of independent gamma variables, over that of their sum. Written
@@ -83,7 +83,7 @@ def tilted_kernel(
     ratio = shares * inverse
     log_ratio = ops.log(ratio)
     terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
-    lost = ops.where(shares > largest_residue(logits.shape[-1]), math.inf, 0 * shares)
+    lost = ops.where(shares > 0, math.inf, 0 * shares)
     terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
     loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
     in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
@@ -156,7 +156,7 @@ def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor
     """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
     (shares, padding, _), (logits, alpha) = normalize_targets(targets), ops.split(outputs, 2, -1)
     logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
-    shares = without_residues(shares, targets, reading.resolution)
+    shares = without_residues(shares, targets, reading.resolution, -1, logits == -math.inf)
     return smoothed(shares, logits, reading.smoothing, -1), logits, alpha, padding
 
 

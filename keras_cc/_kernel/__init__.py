@@ -1,10 +1,9 @@
 """The integral behind log Z and its moments, on `[rows, K]` tensors.
 
 The mathematics follows docs/numerics.md: `saddle`, `contour`, `integral`, `second_moments`,
-`few_classes`, `gamma` and `censoring`; and for quantiles `clusters`, `one_share` and `panels`.
-`fits` and `rules` hold the fitted constants. `forms`
-chooses between `fused`, for XLA, and `eager`; those, `sums`, `layout` and `workarounds` hold no
-formula.
+`few_classes`, `gamma`, `censoring` and `residues`; and for quantiles `clusters`, `one_share` and
+`panels`. `fits` and `rules` hold the fitted constants. `forms` chooses between `fused`, for XLA,
+and `eager`; those, `sums`, `layout` and `workarounds` hold no formula.
 """
 
 from keras_cc._kernel.censoring import Censored
@@ -15,6 +14,7 @@ from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
 from keras_cc._kernel.layout import Layout
 from keras_cc._kernel.panels import log_odds_quantiles
+from keras_cc._kernel.residues import is_residue
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
 from keras_cc._kernel.sums import add
@@ -35,6 +35,7 @@ __all__ = [
     "exact_saddle",
     "find_saddle",
     "first_order",
+    "is_residue",
     "log_odds_quantiles",
     "log_peak",
     "non_negative",

@@ -9,10 +9,11 @@ import abc
 import math
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._checks import dtype_of, is_supported, largest_residue
+from keras_cc._checks import dtype_of, is_supported
 from keras_cc._kernel.forms import Gaps, guarded_sum
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.layout import Layout
+from keras_cc._kernel.residues import is_residue
 from keras_cc._kernel.workarounds import end_loop
 
 
@@ -41,6 +42,11 @@ class Rows(Layout):
         """Not kept, so that a branch which seldom runs does not make XLA store it."""
         return self.gaps.values
 
+    def on_absent(self, shares: Tensor, targets: Tensor) -> Tensor:
+        """The loss of each share if its class is absent: 0 for a zero, and otherwise not finite."""
+        classes = self.logits.shape[self.axis]
+        return ops.where(is_residue(shares, targets, classes), 0.0, shares + math.inf)
+
     def weighted(self, values: Tensor) -> Tensor:
         """`alpha * values`."""
         return values if self.alpha is None else self.alpha * values
@@ -57,21 +63,19 @@ class Integral(Rows, abc.ABC):
     def mean_factor(self) -> Tensor:
         """`mean / (alpha r)`, which is of order one."""
 
-    def shifted_log_normalizer(self, shares: Tensor | None = None) -> Tensor:
-        """`log Z - max(logits)`; given the CC's shares, `log Z - shares . logits`."""
+    def shifted_log_normalizer(self, shares: Tensor = None, targets: Tensor = None) -> Tensor:
+        """`log Z - max(logits)`; given the CC's shares of `targets`, `log Z - shares . logits`."""
 
-        def term(gap: Tensor, *share: Tensor) -> Tensor:
+        def term(gap: Tensor, share: Tensor = None, _: Tensor = None) -> Tensor:
             value = ops.log(self.shift + gap)
-            return value - share[0] * gap if share else value
+            return value if share is None else value - share * gap
 
-        def unless_absent(value: Tensor, gap: Tensor, *share: Tensor) -> Tensor:
-            residue = largest_residue(self.logits.shape[self.axis])
-            absent = ops.where(share[0] > residue, -math.inf, share[0]) if share else 0.0
-            return ops.where(gap == math.inf, absent, value)
+        def unless_absent(value: Tensor, gap: Tensor, *target: Tensor) -> Tensor:
+            return ops.where(gap == math.inf, -self.on_absent(*target) if target else 0.0, value)
 
         if self.alpha is not None:
             return self._tilted_terms() + ops.log(self.integral)
-        arrays = [self.gap] if shares is None else [self.gap, shares]
+        arrays = [self.gap] if shares is None else [self.gap, shares, targets]
         total = guarded_sum(term, unless_absent, *arrays, axis=self.axis)
         return self.shift - total + ops.log(self.integral)
 

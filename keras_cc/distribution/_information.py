@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_cc import _family, ops
 from keras_cc._backend import Tensor
-from keras_cc._checks import largest_residue
+from keras_cc._kernel import is_residue
 from keras_cc.distribution._select import where
 
 
@@ -25,8 +25,7 @@ def log_density(logits: Tensor, x: Tensor) -> Tensor:
 
 def _on_the_face(value: Tensor, absent: Tensor, x: Tensor) -> Tensor:
     """`value`, or `-inf` where an absent class has more than a rounding residue."""
-    is_residue = tf.abs(x) <= largest_residue(x.shape[-1])
-    return where(tf.reduce_any(absent & ~is_residue, -1), -math.inf, value)
+    return where(tf.reduce_any(absent & ~is_residue(x, x, x.shape[-1]), -1), -math.inf, value)
 
 
 def entropy(logits: Tensor) -> Tensor:

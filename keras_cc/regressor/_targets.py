@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from keras import ops
 
-from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION, largest_residue
+from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION, as_tensor
 from keras_cc._family import FAULTS
+from keras_cc._kernel import is_residue
 
 
 class Targets(NamedTuple):
@@ -52,9 +54,13 @@ class Targets(NamedTuple):
             self._refuse(values != np.round(values), values, FAULTS[2])
             self._refuse((total > LARGEST_TOTAL) & (values > 0), values, FAULTS[3])
         else:
-            largest = np.where(present, RESIDUE["float64"], largest_residue(values.shape[1]))
-            is_residue = (values >= -RESIDUE["float32"] * total) & (values <= largest * total)
-            values = np.where(is_residue, 0, values)
+            values = np.where(np.abs(values) <= 1e-14 * total, 0, values)
+            values = np.where((values < 0) & (values >= -RESIDUE["float32"] * total), 0, values)
+            if (stray := (values > 0) & ~present & (total > 0)).any():
+                given, totals = values[stray], np.broadcast_to(total, values.shape)[stray]
+                pair = as_tensor(given / totals, "float32"), as_tensor(given, "float32")
+                is_zero = ops.convert_to_numpy(is_residue(*pair, values.shape[1]))
+                values[stray] = np.where(is_zero, 0, given)
         self._refuse(values < 0, values, "Shares, percentages and counts cannot be negative.")
         self._refuse((values > 0) & ~present, values, "`present` marks that class as absent there.")
         self._refuse(

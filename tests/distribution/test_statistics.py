@@ -142,8 +142,8 @@ def test_absent_classes(name):
     x = np.array([0.2, 0.0, 0.3, 0.5])
     for method in "log_prob", "characteristic_function", "moment_generating_function":
         assert_allclose(getattr(dist, method)(x), getattr(face, method)(x[PRESENT]), rtol=1e-9)
-    assert_allclose(dist.log_prob([0.2, 6e-8, 0.3, 0.5]), face.log_prob(x[PRESENT]), rtol=1e-9)
-    assert dist.log_prob([0.25] * 4) == dist.log_prob([0.2, 1e-5, 0.3, 0.5]) == -np.inf
+    assert_allclose(dist.log_prob([0.2, 2**-24, 0.3, 0.5]), face.log_prob(x[PRESENT]), rtol=1e-9)
+    assert dist.log_prob([0.25] * 4) == dist.log_prob([0.2, 1e-9, 0.3, 0.5]) == -np.inf
     assert_allclose(dist.entropy(), face.entropy(), rtol=1e-9)
     other = ContinuousCategorical(2 * WITH_ABSENT)
     assert_allclose(dist.kl_divergence(other), oracle.kl_divergence(FACE, 2 * np.array(FACE)))

@@ -112,9 +112,11 @@ def test_an_absent_class_takes_no_part():
     for frame in model.predict(X, present), *model.predict_interval(X, present=present):
         assert_array_equal(frame.to_numpy() > 0, present)
     assert_allclose(model.summary().estimate["depth"], [1e-3, 0, -1e-3], atol=2e-4)
-    residues = np.where(present, Y, 6e-8 * (Y * present).sum(axis=1).to_numpy()[:, None])
+    residues = np.where(present, Y, 2**-24)
     expected = model.log_likelihood(X, Y * present, present=present)
     assert_allclose(model.log_likelihood(X, residues, present=present), expected)
+    with pytest.raises(ValueError, match="absent"):
+        model.log_likelihood(X, np.where(present, Y, 1e-9), present=present)
 
 
 def test_awkward_tables_fit():
