@@ -15,7 +15,7 @@ from keras_cc._kernel.integral import Integral
 from keras_cc._kernel.layout import column
 from keras_cc._kernel.rules import SMALL_MASS, rule_for
 from keras_cc._kernel.saddle import find_saddle
-from keras_cc._kernel.workarounds import end_loop, is_rounding, vectorised_cos
+from keras_cc._kernel.workarounds import end_loop, is_rounding, stored_once, vectorised_cos
 
 # From this many classes, the other start saves a peaked row a pass or two.
 _LONG = 512
@@ -59,7 +59,7 @@ class Quadrature(Integral):
             self.rule, self.sigma, self.shift, self.gap, self.r, self.axis, brief=self.order > 1
         )
         sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
-        self._terms = integrand(self.rule, self.basis.tables, ops.concatenate(sums))
+        self._terms = integrand(self.rule, self.basis.tables, stored_once(ops.concatenate(sums)))
         # The sum of the real parts. XLA would compute a slice of the terms anew.
         self._sum = contract(self._terms, parts(np.ones((1, self.rule.num_nodes))).T)[0]
         if alpha is not None:
