@@ -17,9 +17,6 @@ from keras_cc._kernel.rules import SMALL_MASS, rule_for
 from keras_cc._kernel.saddle import find_saddle
 from keras_cc._kernel.workarounds import end_loop, is_rounding, stored_once, vectorised_cos
 
-# From this many classes, the other start saves a peaked row a pass or two.
-_LONG = 512
-
 
 class Quadrature(Integral):
     """The integral by a fitted rule. It has no gradient at order 1."""
@@ -42,8 +39,9 @@ class Quadrature(Integral):
                 axis=self.axis,
             )
             lift = ops.maximum(1 - lead, 0.0)
-        long = (logits.shape[-1] or 0) >= _LONG
-        self.shift, excess, squares, self.sigma = find_saddle(self.gaps, alpha, lift, long)
+        self.shift, excess, squares, self.sigma = find_saddle(
+            self.gaps, alpha, lift, logits.shape[-1]
+        )
         self.r = self.gaps.reciprocals(self.shift)
         mass = ops.ones_like(excess) if alpha is None else squares / (self.sigma * self.sigma)
         if self.order > 1:  # The search has no gradient, so its sums get theirs here.

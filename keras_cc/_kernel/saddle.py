@@ -13,6 +13,8 @@ from keras_cc._kernel.sums import along
 # Flat rows need one pass, peaked ones a few, and the slowest about log2(sum(alpha)) / 2.
 _MAX_PASSES = 24
 _NEWTON_PASSES = 64
+# From each of these numbers of classes, a lower start saves a peaked row a pass or two.
+_LONG, _VERY_LONG = 512, 16_384
 
 
 class Saddle(NamedTuple):
@@ -28,14 +30,14 @@ class Saddle(NamedTuple):
 
 
 def find_saddle(
-    gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = None, long: bool = False
+    gaps: Gaps, alpha: Tensor | None = None, lift: Tensor | None = None, classes: int | None = None
 ) -> Saddle:
     """Finds the saddle of each row.
 
     With `alpha`, `lift` is that of one more class at the top, which must bring the total there to
     at least 1. A row stops moving once it is within tolerance, so its result does not depend on
-    the other rows. A row that never settles gets NaN. `long` picks a start that suits rows of
-    many classes.
+    the other rows. A row that never settles gets NaN. Given the number of `classes`, it picks a
+    start that suits them.
     """
     if alpha is None:
         size = ops.cast(ops.shape(gaps.values)[gaps.axis], gaps.values.dtype)
@@ -57,9 +59,9 @@ def find_saddle(
 
     # sum(max(1 - gap / K, 0)) is exact for equal logits and for far or absent ones.
     start = gaps.nearness(size, alpha) / size
-    if long:  # A peaked row's saddle lies far below that, and a flat one's does not.
-        near = start / size
-        start = start * near * (2 - near) + 2
+    if classes and classes >= _LONG:
+        near = start / size  # A peaked row's saddle lies far below that, and a flat one's does not.
+        start = start * near * (near * (3 - 2 * near) if classes >= _VERY_LONG else 2 - near) + 2
     start = start if alpha is None else start + lift
     start = ops.minimum(ops.maximum(start, 1.0), size)
     point, unsettled, excess, squares = _backend.settle(measure, move, start, _MAX_PASSES)
