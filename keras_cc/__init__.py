@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from keras_cc.distribution import TiltedDirichletMultinomial as TiltedDirichletMultinomial
     from keras_cc.regressor import ShareRegressor as ShareRegressor
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # These import TensorFlow Probability or scikit-learn on first use, so `import *` leaves them out.
 _LAZY = {

@@ -11,6 +11,7 @@ LEVELS = [
     ["layers", "losses", "metrics"],
     ["distribution"],
     ["ops"],
+    ["_spread"],
     ["_family"],
     ["_kernel"],
     ["_checks", "_marks"],

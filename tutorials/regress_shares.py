@@ -95,9 +95,9 @@ class Study:
                 )
         return pd.DataFrame({model: _scores(parts) for model, parts in found.items()}).T
 
-    def report(self, folder: Path, picture: str) -> None:
+    def report(self, folder: Path, picture: str, reference: str | None, p_values: bool) -> None:
         model = self.fit(self.known)
-        common.save_table(model.summary(), folder, "summary")
+        common.save_table(model.summary(0.95, reference, p_values), folder, "summary")
         predicted = self.predict(model, np.arange(len(self.x)))
         parts = {f"{s}_{part}": v[s] for s in self.columns.shares for part, v in predicted.items()}
         frame = pd.concat([self.table.predictors, pd.DataFrame(parts)], axis=1).rename_axis("line")
@@ -150,7 +150,11 @@ def main() -> None:
     add("--resolution", type=float, help="any other zero is below this; by default, from the data")
     add("--decimal", choices=[".", ","], help="the decimal mark, if it is in doubt")
     add("--no-compare", action="store_true", help="only write the predictions")
+    add("--reference", help="a share; effects are then on the log ratio to it")
+    add("--p-values", action="store_true", help="add p-values and q-values to the effects")
     args = parser.parse_args()
+    if args.csv and args.reference not in (None, *args.shares):
+        parser.error(f"--reference must be one of --shares: {' '.join(args.shares)}")
     if args.resolution is not None and not 0 < args.resolution < 0.5:
         parser.error("--resolution must be a share between 0 and 0.5")
     args.output.mkdir(parents=True, exist_ok=True)
@@ -168,7 +172,8 @@ def main() -> None:
                 columns = columns._replace(group=None)
             study = Study(table, columns, args.resolution, args.quick)
             if args.csv or name == "arctic_lake":
-                study.report(args.output, "predictions" if args.csv else name)
+                picture = "predictions" if args.csv else name
+                study.report(args.output, picture, args.reference, args.p_values)
             if not args.no_compare:
                 results[name] = study.compare(name)
                 print(results[name].to_string(float_format="{:.3f}".format), flush=True)

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from keras import layers, ops
 from scipy.special import softmax
-from support import calibration, common, public_tables
+from support import common, public_tables
 from support.baselines import dirichlet_multinomial_loss
 from support.share_tables import Table
 
@@ -70,17 +70,6 @@ def dirichlet_loss(counts: bool) -> Any:
     return loss
 
 
-def coverage(model: ShareModel, test: Part, counts: bool) -> float:
-    x, y, shares = keras.tree.map_structure(lambda values: values[:300], test)
-    total = y.sum(1) if counts else None
-    if not counts:
-        shares = np.where(shares <= RESOLUTION, 0, np.where(shares >= 1 - RESOLUTION, 1, shares))
-    inside = calibration.inside(
-        lambda level: model.predict_interval(x, level, total, verbose=0), shares
-    )
-    return float(inside[x[1]].mean())
-
-
 def run(parts: list[Part], counts: bool, method: str, seed: int, epochs: int) -> dict[str, float]:
     keras.utils.clear_session()
     keras.utils.set_random_seed(seed)
@@ -124,10 +113,8 @@ def run(parts: list[Part], counts: bool, method: str, seed: int, epochs: int) ->
             "standard error": np.std(rows) / len(rows) ** 0.5,
         }
     if method == "ShareModel":
-        scores["coverage"] = coverage(model, test, counts)
-        scores["warned"] = any(
-            "concentration" in str(w.message) or "spread" in str(w.message) for w in caught
-        )
+        scores["coverage"] = np.nanmean(model.coverage(*test[:2], verbose=0))
+        scores["warned"] = any("intervals" in str(warning.message) for warning in caught)
     return {name: float(value) for name, value in scores.items()}
 
 

@@ -49,6 +49,8 @@
     A context in which TensorFlow reads variables at once, even while it traces.
 `restoring(variables)`
     A context that gives variables back their values if an error leaves them with none, as on JAX.
+`as_layer(model)`
+    The backend's own kind of model as a Keras layer, where Keras has a wrapper; else as it is.
 `frozen(variables)`
     A context in which these Keras variables are no trainable parameters to the backend.
 """
@@ -99,6 +101,7 @@ has_values = _module.has_values
 is_compiling = getattr(_module, "is_compiling", lambda: False)
 dense = _module.dense
 frozen = _module.frozen
+as_layer = getattr(_module, "as_layer", lambda model: model)
 outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
 restoring = getattr(_module, "restoring", contextlib.nullcontext)
 

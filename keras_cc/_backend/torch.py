@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import keras
 import torch
 from torch.autograd import forward_ad
 
@@ -227,6 +228,11 @@ def has_values(tensor: Tensor) -> bool:
 def dense(values: Any) -> Any:
     sparse = isinstance(values, torch.Tensor) and values.layout != torch.strided
     return values.to_dense() if sparse else values
+
+
+def as_layer(model: Any) -> Any:
+    is_foreign = isinstance(model, torch.nn.Module) and not isinstance(model, keras.Layer)
+    return keras.layers.TorchModuleWrapper(model) if is_foreign else model
 
 
 @contextlib.contextmanager

@@ -4,12 +4,12 @@ Every function runs on every backend, and takes any batch shape. A trailing `*al
 the CC, and holds the tilted Dirichlet's concentration otherwise. All arrays have one shape.
 """
 
-from keras_cc._family.count_likelihood import count_likelihood
+from keras_cc._family.blocks import in_fixed_blocks
+from keras_cc._family.count_likelihood import TOO_MANY, count_kernel, count_likelihood
 from keras_cc._family.derivatives import differentiable
 from keras_cc._family.divergence import divergence
 from keras_cc._family.inverse import logits_from_mean
-from keras_cc._family.likelihood import SHARE_ON_ABSENT_CLASS, negative_log_likelihood
-from keras_cc._family.mixture_likelihood import Scored, score_mixture
+from keras_cc._family.likelihood import BAD_TARGET, SHARE_ON_ABSENT_CLASS, negative_log_likelihood
 from keras_cc._family.moments import (
     covariance,
     covariance_product,
@@ -20,43 +20,28 @@ from keras_cc._family.moments import (
     variance,
 )
 from keras_cc._family.prediction import predicted_shares
-from keras_cc._family.quantiles import quantile, quantile_of_arrays
-from keras_cc._family.share_predictions import (
-    check_design,
-    check_level,
-    components_of,
-    interval_of,
-    require_targets,
-    score_rows,
-    totals_for,
-)
+from keras_cc._family.quantiles import log_odds_table, quantile, quantile_of_arrays
 from keras_cc._family.shares import log_of_probs, normalize_targets, without_residues
 from keras_cc._family.softmax_likelihood import softmax_likelihood
 from keras_cc._family.softmax_link import SoftmaxLink
-from keras_cc._family.spread import Spread, Weights
-from keras_cc._family.targets import FAULTS, check_targets
-from keras_cc._family.tilted_likelihood import censored_term, tilted_likelihood
+from keras_cc._family.tilted_likelihood import censored_term, tilted_kernel, tilted_likelihood
 
 __all__ = [
-    "FAULTS",
+    "BAD_TARGET",
     "SHARE_ON_ABSENT_CLASS",
-    "Scored",
+    "TOO_MANY",
     "SoftmaxLink",
-    "Spread",
-    "Weights",
     "censored_term",
-    "check_design",
-    "check_level",
-    "check_targets",
-    "components_of",
+    "count_kernel",
     "count_likelihood",
     "covariance",
     "covariance_product",
     "differentiable",
     "divergence",
-    "interval_of",
+    "in_fixed_blocks",
     "log_normalizer",
     "log_normalizer_alone",
+    "log_odds_table",
     "log_of_probs",
     "logits_from_mean",
     "mean",
@@ -66,12 +51,9 @@ __all__ = [
     "predicted_shares",
     "quantile",
     "quantile_of_arrays",
-    "require_targets",
-    "score_mixture",
-    "score_rows",
     "softmax_likelihood",
+    "tilted_kernel",
     "tilted_likelihood",
-    "totals_for",
     "variance",
     "without_residues",
 ]

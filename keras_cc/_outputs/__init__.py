@@ -4,7 +4,7 @@
 """
 
 from keras_cc._outputs.export import with_last_step
-from keras_cc._outputs.graph import heads_in
+from keras_cc._outputs.graph import heads_in, parts_of
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution
 from keras_cc._outputs.resolver import remember, resolve, shown_by
@@ -14,6 +14,7 @@ __all__ = [
     "Meaning",
     "heads_in",
     "meaning_of_loss",
+    "parts_of",
     "predict_distribution",
     "remember",
     "resolve",

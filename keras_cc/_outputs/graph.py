@@ -44,7 +44,10 @@ def read_graph(layer: Any, read: Reader) -> Meaning:
 def _of_layer(layer: Any) -> Meaning:
     if isinstance(layer, CCHead | TiltedDirichletHead):
         return Meaning(ETA if isinstance(layer, CCHead) else TILTED, head=layer)
-    if isinstance(layer, SharesLayer | layers.Softmax):
+    is_softmax_op = type(layer).__name__ == "Softmax" and type(layer).__module__.startswith(
+        "keras."
+    )
+    if isinstance(layer, SharesLayer | layers.Softmax) or is_softmax_op:
         return Meaning(SHARES)
     if type(layer) not in (*_LINEAR, layers.Activation):
         return Meaning()

@@ -1,12 +1,13 @@
 """The scikit-learn estimator. It needs the extra `regressor`."""
 
 try:
+    import narwhals.stable.v2  # noqa: F401
     import pandas  # noqa: F401
     from sklearn.utils.validation import validate_data  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "ShareRegressor needs pandas and scikit-learn 1.6 or later. Install them, or the extra "
-        'that holds them: pip install ".[regressor]" in a clone.'
+        "ShareRegressor needs pandas, narwhals 2 and scikit-learn 1.6 or later. Install them, or "
+        'the extra that holds them: pip install ".[regressor]" in a clone.'
     ) from error
 
 from keras_cc.regressor._estimator import ShareRegressor

@@ -1,24 +1,22 @@
 """The estimator."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from keras_cc import _family
+from keras_cc import _spread
 from keras_cc._checks import check_resolution
-from keras_cc.regressor._predictors import Predictors, as_frame
-from keras_cc.regressor._problem import Rows
-from keras_cc.regressor._solver import Solver
+from keras_cc.regressor import _fit
+from keras_cc.regressor._earlier import Posterior
+from keras_cc.regressor._frames import as_frame, in_pandas, warn_of_other_orders
+from keras_cc.regressor._predictors import Predictors
+from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._targets import Targets, resolution_of
-
-_COMPONENTS = (3, 6)  # Tried in turn, while each gains its price.
-_FEWEST_FREE_ROWS = 8
 
 
 class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -30,13 +28,16 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     >>> round(float(regressor.summary().loc[("x0", 0), "estimate"]))
     1
 
-    The expected shares are the softmax of a linear function of the predictors. It scales those,
-    chooses the ridge, and allows for the uncertainty of the coefficients in its intervals and its
-    likelihood. It is a scikit-learn estimator, and runs on any Keras backend. The first fit with
-    each number of shares compiles for several seconds.
+    The expected shares are the softmax of a linear function of the predictors. Cross-entropy fits
+    it, so it is unbiased whatever the spread. Standard errors come from the jackknife, and **need
+    only that the rows, or the `groups`, are independent**; the fit warns if neighbouring rows are
+    not. The spread is fitted to each row as the others predict it, so intervals for new rows allow
+    for the coefficients' error. It is a scikit-learn estimator, and runs on any Keras backend. The
+    first fit with each number of shares compiles for several seconds.
 
-    X may hold numbers, text and categories. `y` has a column for each share, or is one column of
-    proportions, as in beta regression. A DataFrame for X gives pandas objects back.
+    X may hold numbers, text, categories, and dates or durations, which count in days. It may be a
+    frame of pandas, Polars or Arrow. `y` has a column for each share, or is one column of
+    proportions, as in beta regression. A pandas frame for X gives pandas objects back.
 
     It refuses more than 1,000,000 rows x shares, 100 shares, or 4,000 coefficients. Use
     `ShareModel` there.
@@ -49,15 +50,23 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         components: The number of tilted Dirichlets in the mixture. `"auto"` chooses among 1, 3
             and 6, by Akaike's criterion for small samples.
         groups: The name or position of a column of X, such as a subject or a site. Each of its
-            values gets a random intercept, and a new one gets wider intervals.
+            values gets a random intercept and counts as one cluster in the standard errors. A new
+            one gets wider intervals.
         random_state: Seeds the start of the components. Fits are repeatable without it.
-        verbose: Whether to print a line for each round of the fit.
+        verbose: Whether to print a line for each spread that is tried.
+        dispersion: The names or positions of the columns of X on which the size of the spread may
+            depend, or None. `"auto"` offers it all of them. Their slopes are shrunk.
 
     Attributes:
         resolution_: The resolution in use; None for counts.
         components_: The number of components in use.
         converged_: Whether the fit converged. If not, it warned.
     """
+
+    # With scikit-learn's metadata routing on, these get `present` without being asked to.
+    __metadata_request__fit: ClassVar = {"present": True}
+    __metadata_request__predict: ClassVar = {"present": True}
+    __metadata_request__score: ClassVar = {"present": True}
 
     def __init__(
         self,
@@ -67,14 +76,16 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         groups: Any = None,
         random_state: Any = None,
         verbose: bool = False,
+        dispersion: Any = "auto",
     ) -> None:
         self.targets, self.resolution, self.components = targets, resolution, components
         self.groups, self.random_state, self.verbose = groups, random_state, verbose
+        self.dispersion = dispersion
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, present: Any = None
     ) -> "ShareRegressor":
-        """Fits the model, or warns that it could not converge.
+        """Fits the model, and warns if its intervals or its effects may not hold.
 
         Args:
             X: `[rows, predictors]`.
@@ -83,58 +94,53 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             present: Booleans like `y`. False marks a class that cannot occur in its row, such as
                 a party that did not stand. The other methods take it too.
         """
-        _family.check_design(self.targets, 1 if self.components == "auto" else self.components)
+        components = None if self.components == "auto" else self.components
+        _spread.check_design(self.targets, 1 if components is None else components)
         if self.resolution is not None:
             check_resolution(self.resolution)
-        frame = as_frame(X)
-        targets = Targets.of(y, self.targets == "counts")
+        warn_of_other_orders(X=X, y=y, present=present, sample_weight=sample_weight)
+        table = in_pandas(X)
+        frame, targets = as_frame(table), Targets.of(y, self.targets == "counts")
         weight = _weights(sample_weight, len(frame))
         used = weight > 0
         predictors = Predictors(frame[used], self.groups)
         _check_size(len(frame), len(targets.names), predictors)
+        columns = predictors.features_of(self.dispersion, frame)
         present = targets.present(present, len(frame))
         values = targets.read(y, present)
-        x, groups = predictors.encode(frame[used])
-        rows = _merged(Rows(x, groups, present[used], values[used], weight[used]))
-        centre = np.average(rows.x, 0, rows.weight) * (predictors.ridge_of >= 0)
-        spread = np.sqrt(np.average((rows.x - centre) ** 2, 0, rows.weight))
-        scale = np.where(predictors.is_number & (np.ptp(rows.x, axis=0) > 0), spread, 1.0)
+        given = Rows(*predictors.encode(frame[used]), present[used], values[used], weight[used])
+        rows, order = given.merged()
+        if np.bincount(rows.groups + 1)[1:].max(initial=0) == 1:
+            # With one row each, the groups' intercepts are part of the spread.
+            predictors.forget_groups()
+            rows = rows._replace(groups=np.full(len(rows.x), -1))
+        centre, scale = predictors.scaling(rows.x, rows.weight)
         resolution = (
             None if targets.are_counts else self.resolution or resolution_of(rows.y, rows.present)
         )
 
-        solver = self._solve(
-            rows._replace(x=(rows.x - centre) / scale), predictors.ridge_of, resolution
+        seed = (
+            0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
         )
-        validate_data(self, X if hasattr(X, "columns") else frame.to_numpy(), skip_check_array=True)
-        self._posterior = solver.posterior()
-        self._predictors, self._targets, self._centre, self._scale = (
-            predictors,
-            targets,
-            centre,
-            scale,
+        settings = _fit.Settings(
+            predictors.ridge_of, columns, resolution, components, seed, self.verbose
         )
-        self.resolution_, self.components_ = resolution, solver.spread.components
-        self.converged_ = solver.converged
-        if not solver.converged:
-            warnings.warn(
-                "The fit did not converge, so its intervals may be off. Try fewer `components` or "
-                "predictors, or merge the rarest classes.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        if self._posterior.free_rows < _FEWEST_FREE_ROWS:
-            warnings.warn(
-                f"There are too few rows ({weight.sum():g}) beside the coefficients to measure the "
-                "spread, so the intervals are rough. Add rows, or drop predictors.",
-                stacklevel=2,
-            )
+        fitted = _fit.fit(rows._replace(x=(rows.x - centre) / scale), order, settings)
+        self._check_columns(table, frame, reset=True)
+        self._predictions: Any = fitted.predictions
+        self._effects: Any = fitted.effects
+        self._predictors, self._centre, self._scale = predictors, centre, scale
+        self._targets = targets._replace(has_absent=not present.all())
+        self.resolution_, self.converged_ = resolution, fitted.converged
+        self.components_ = fitted.predictions.spreads[0].design.components
+        for warning in fitted.warnings:
+            warnings.warn(warning, stacklevel=2)
         return self
 
     def predict(self, X: Any, present: Any = None) -> Any:
         """The expected shares, with the columns of `y`."""
         rows = self._rows(X, None, present)
-        return self._targets.like(self._posterior.mean(rows), X)
+        return self._targets.like(self._predictions.shares(rows), X)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, total: Any = None, present: Any = None
@@ -150,17 +156,18 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 total. Without it, a model of counts gives that of the shares behind them.
             present: As in `fit`.
         """
-        _family.check_level(level)
+        _spread.check_level(level)
+        warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)
-        low, high = self._posterior.interval(
-            rows, level, _family.totals_for(total, rows.groups.shape)
+        low, high = self._predictions.interval(
+            rows, level, _spread.totals_for(total, rows.groups.shape)
         )
         return self._targets.like(low, X), self._targets.like(high, X)
 
     def log_likelihood(self, X: Any, y: Any, present: Any = None) -> Any:
         """One value for each row, in nats. For counts it includes the multinomial coefficient."""
         rows = self._rows(X, y, present)
-        values = self._posterior.log_likelihood(rows)
+        values = self._predictions.log_likelihood(rows)
         return (
             pd.Series(values, X.index, name="log_likelihood")
             if isinstance(X, pd.DataFrame)
@@ -169,77 +176,148 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, present: Any = None) -> float:
         """The mean log likelihood."""
+        warn_of_other_orders(X=X, sample_weight=sample_weight)
         values = self.log_likelihood(X, y, present)
         return float(np.average(values, weights=_weights(sample_weight, len(values))))
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def coverage(self, X: Any, y: Any, level: float = 0.9, present: Any = None) -> Any:
+        """For each share, the fraction of the rows that lie in their interval.
+
+        A zero or a count at an interval's end lies partly inside, by the randomized probability
+        transform, so a right model gives `level` for those too. Absent classes are left out.
+        """
+        _spread.check_level(level)
+        self._require_a_new_fit("coverage")
+        rows, count = self._rows(X, y, present), self._targets.columns or 1
+        values = _spread.mean_coverage(self._predictions.forecast(rows).inside(rows.y, level))
+        if isinstance(X, pd.DataFrame):
+            return pd.Series(values[:count], self._labels()[:count], name="coverage")
+        return values[:count]
+
+    def mean_interval(self, X: Any, level: float = 0.95, present: Any = None) -> tuple[Any, Any]:
+        """The confidence interval of each expected share, as `low, high`.
+
+        Like `summary`, it takes the ridge off. It is then stretched, if need be, to hold `predict`.
+        """
+        _spread.check_level(level)
+        self._require_a_new_fit("mean_interval")
+        rows = self._rows(X, None, present)
+        (low, high), few = self._effects.interval(rows, level)
+        _warn_of_few([f"the means of {few.sum()} of these rows"] if few.any() else [])
+        shares = self._predictions.shares(rows)
+        return self._targets.like(np.minimum(low, shares), X), self._targets.like(
+            np.maximum(high, shares), X
+        )
+
+    def summary(
+        self, level: float = 0.95, reference: Any = None, p_values: bool = False
+    ) -> pd.DataFrame:
         """Each predictor's effect on each share, with its standard error and its interval.
 
-        An estimate is the change in log share for one unit of the predictor, centred over the
-        shares. A category's is against the column's first. The ridge is taken off the estimates,
-        so that their intervals hold; where it is strong, the predictions move less than they say.
+        An estimate is the change in the log of the expected share for one unit of the predictor,
+        centred over the shares. A category's is against the column's first. The ridge is taken off,
+        so that the intervals hold; where it is strong, the predictions move less than they say.
+        A constant column, or a class that never occurs, gets 0 with a very wide interval.
+
+        Args:
+            level: The probability that an interval holds the true effect.
+            reference: A share's name. Effects are then on the log ratio to that share, whose own
+                are 0. Use it if one share may change a lot, which moves the centre for all.
+            p_values: Adds `p_value`, and `q_value` by Benjamini and Hochberg over each predictor's
+                shares. They are NaN for what cannot be tested, such as the reference.
         """
         check_is_fitted(self)
-        _family.check_level(level)
+        _spread.check_level(level)
+        if reference is not None or p_values:
+            self._require_a_new_fit("summary with `reference` or `p_values`")
         names, changes = self._predictors.effects()
         changes = (changes - changes[:, :1] * self._centre) / self._scale
-        columns = (values.ravel() for values in self._posterior.summary(changes, level))
-        levels = [
-            pd.Index(labels, dtype=object, tupleize_cols=False)
-            for labels in (names, self._targets.names)
-        ]
+        found = self._effects.summary(changes, self._place_of(reference))
+        _warn_of_few([repr(name) for name, few in zip(names, found.few, strict=True) if few])
+        levels = [pd.Index(names, dtype=object, tupleize_cols=False), self._labels()]
         codes = np.indices([len(labels) for labels in levels]).reshape(2, -1)
-        return pd.DataFrame(
-            dict(zip(("estimate", "standard_error", "low", "high"), columns, strict=True)),
-            pd.MultiIndex(levels, codes, names=["predictor", "share"]),
-        )
+        index = pd.MultiIndex(levels, codes, names=["predictor", "share"])
+        return pd.DataFrame(found.columns(level, p_values), index)
+
+    def contrast(
+        self, X: Any, baseline: Any, level: float = 0.95, present: Any = None
+    ) -> pd.DataFrame:
+        """The mean expected shares over the rows of `X`, less those over `baseline`.
+
+        For a treatment's average effect, pass the same rows with each of its values. The result has
+        a row for each share, with the columns of `summary(p_values=True)`, and as there the ridge
+        is taken off.
+
+        Args:
+            X: As in `fit`.
+            baseline: Likewise.
+            level: The probability that an interval holds the true difference.
+            present: As in `fit`, for the rows of both tables.
+        """
+        _spread.check_level(level)
+        self._require_a_new_fit("contrast")
+        found = self._effects.contrast(*(self._rows(t, None, present) for t in (X, baseline)))
+        _warn_of_few(["this contrast"] if found.few.any() else [])
+        return pd.DataFrame(found.columns(level, True), self._labels())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.target_tags.positive_only = True
         return tags
 
-    def _solve(self, rows: Rows, ridge_of: np.ndarray, resolution: float | None) -> Solver:
-        def report(state: Solver) -> None:
-            if self.verbose:
-                mean = state.log_likelihood / state.count
-                print(
-                    f"components: {state.spread.components}, log likelihood: {mean:.4f}", flush=True
-                )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"dispersion": "auto", **state}
+        if "_posterior" in state:  # As 0.3.0 saved it.
+            state["_predictions"] = state["_effects"] = state.pop("_posterior")
+        super().__setstate__(state)
 
-        seed = (
-            0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
-        )
-        solver = Solver(rows, ridge_of, resolution).run(report)
-        if rows.groups.max() >= 0:
-            solver = solver.with_groups(rows.groups).run(report)
-        best, rng = solver, np.random.default_rng(seed)
-        if isinstance(self.components, str):
-            for count in _COMPONENTS:
-                price = best.price_of(count)
-                if price == np.inf:
-                    break
-                other = solver.with_components(count, rng).run(report)
-                if other.log_likelihood < best.log_likelihood + price:
-                    break
-                best = other
-        elif self.components > 1:
-            best = solver.with_components(int(self.components), rng).run(report)
-        return best
+    def _require_a_new_fit(self, feature: str) -> None:
+        check_is_fitted(self)
+        if isinstance(self._effects, Posterior):
+            raise ValueError(
+                f"This regressor was fitted by keras_cc 0.3.0, and lacks what {feature} needs. "
+                "Call `fit` again."
+            )
+
+    def _labels(self) -> pd.Index:
+        return pd.Index(self._targets.names, dtype=object, name="share", tupleize_cols=False)
+
+    def _place_of(self, reference: Any) -> int | None:
+        if reference is None:
+            return None
+        names = self._targets.names
+        usable = [n for n, floor in zip(names, self._effects.mean.floor, strict=True) if not floor]
+        if reference not in usable:
+            raise ValueError(
+                f"`reference` must name a share that occurs: one of {usable}. "
+                f"Received {reference!r}."
+            )
+        return names.index(reference)
+
+    def _check_columns(self, table: Any, frame: pd.DataFrame, reset: bool) -> None:
+        given = table if isinstance(table, pd.DataFrame) else frame.to_numpy()
+        validate_data(self, given, reset=reset, skip_check_array=True)
 
     def _rows(self, X: Any, y: Any, present: Any) -> Rows:
         check_is_fitted(self)
-        frame = as_frame(X)
-        validate_data(
-            self,
-            X if hasattr(X, "columns") else frame.to_numpy(),
-            reset=False,
-            skip_check_array=True,
-        )
+        warn_of_other_orders(X=X, y=y, present=present)
+        table = in_pandas(X)
+        frame = as_frame(table)
+        self._check_columns(table, frame, reset=False)
         x, groups = self._predictors.encode(frame)
         present = self._targets.present(present, len(x))
         values = np.zeros(present.shape) if y is None else self._targets.read(y, present)
         return Rows((x - self._centre) / self._scale, groups, present, values, np.ones(len(x)))
+
+
+def _warn_of_few(names: list[str]) -> None:
+    if names:
+        warnings.warn(
+            f"There are too few rows or groups behind {', '.join(names[:8])} for standard errors "
+            "that do not trust the spread. Those are at least the model's own, which hold only if "
+            "it is right.",
+            stacklevel=3,
+        )
 
 
 def _weights(given: Any, rows: int) -> np.ndarray:
@@ -251,13 +329,6 @@ def _weights(given: Any, rows: int) -> np.ndarray:
             f"`sample_weight` must be {rows} finite weights, with none negative and not all zero."
         )
     return weight
-
-
-def _merged(rows: Rows) -> Rows:
-    """Equal rows as one, in a fixed order. So a weight is exactly a repeat."""
-    _, first, index = np.unique(np.column_stack(rows[:-1]), True, True, axis=0)
-    merged = (values[first] for values in rows[:-1])
-    return Rows(*merged, np.bincount(index.ravel(), rows.weight))  # type: ignore[call-arg]
 
 
 def _check_size(rows: int, classes: int, predictors: Predictors) -> None:

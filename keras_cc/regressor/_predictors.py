@@ -1,34 +1,36 @@
 """From a user's columns to numbers."""
 
+import re
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from sklearn.utils import check_array
 
 _MANY_LEVELS = 5  # A column with this many categories gets a ridge of its own.
-
-
-def as_frame(x: Any) -> pd.DataFrame:
-    if isinstance(x, pd.DataFrame):
-        if not len(x):
-            raise ValueError("X has no rows.")
-        return x
-    if hasattr(x, "columns"):  # Another library's frame.
-        return pd.DataFrame({name: np.asarray(x[name]) for name in x.columns})
-    x = np.array(x, object) if isinstance(x, list | tuple) else x
-    values = check_array(x, dtype=None, ensure_all_finite=False, input_name="X")
-    return pd.DataFrame(values, columns=[f"x{index}" for index in range(values.shape[1])])
+NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
+_KINDS = {
+    **dict.fromkeys(["datetime64", "datetime", "date", "period"], DATES),
+    **dict.fromkeys(["timedelta64", "timedelta"], DURATIONS),
+}
+# A year with a month, or three parts. It keeps pandas from reading "3", "May" or "1-5" as a date.
+_LIKE_A_DATE = re.compile(r"\b(19|20)\d\d[-/.]\d|\w[-/., ]+(19|20)\d\d\b|\b\d\d?([-/.])\w+\3\d\d\b")
 
 
 class Number(NamedTuple):
     name: Any
     low: float
     high: float
+    kind: str = NUMBERS  # Dates are days since 1970, and durations are days.
 
     def encode(self, column: pd.Series) -> np.ndarray:
+        _require_complete(column, self.name)
+        if _kind_of(column) != self.kind:
+            raise ValueError(
+                f"Column {self.name!r} held {self.kind} in the fit, but has the dtype "
+                f"{column.dtype}. Convert it, as with pd.to_datetime or pd.to_timedelta."
+            )
         values, span = _numbers(column, self.name), self.high - self.low
         far = (values < self.low - span) | (values > self.high + span)
         if far.any():
@@ -67,16 +69,12 @@ class Predictors:
     """The columns of X as they were in the fit."""
 
     def __init__(self, frame: pd.DataFrame, groups: Any) -> None:
-        self.group_place = None if groups is None else _place_of(groups, frame)
+        self.group_place = None if groups is None else _place_of(groups, frame, "groups")
         self.columns: dict[Any, Any] = {
             place: _describe(name, column, place == self.group_place)
             for place, (name, column) in enumerate(frame.items())
         }
         self.group: Any = self.columns.pop(self.group_place, None)
-        if self.group is not None:
-            # One row cannot tell its group's intercept from its own noise, so it gets none.
-            rows = np.bincount(self.group.codes(frame.iloc[:, self.group_place]))
-            self.group = self.group._replace(levels=self.group.levels[rows > 1])
         widths = [
             len(c.levels) + 1 if isinstance(c, Category) else 1 for c in self.columns.values()
         ]
@@ -95,6 +93,27 @@ class Predictors:
             groups = self.group.codes(frame.iloc[:, self.group_place])
         return np.hstack([np.ones((len(frame), 1)), *parts]), groups
 
+    def forget_groups(self) -> None:
+        self.group = self.group._replace(levels=self.group.levels[:0])
+
+    def scaling(self, x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the scale of each feature. They make a constant one exactly 0."""
+        varies = np.ptp(x, axis=0) > 0
+        centre = np.where(varies, np.average(x, 0, weight), x[0]) * (self.ridge_of >= 0)
+        spread = np.sqrt(np.average((x - centre) ** 2, 0, weight))
+        return centre, np.where(self.is_number & varies, spread, 1.0)
+
+    def features_of(self, columns: Any, frame: pd.DataFrame) -> np.ndarray:
+        """The places of the features for the argument `dispersion`."""
+        if isinstance(columns, str) and columns == "auto":
+            return np.arange(1, self.starts[-1])
+        given = [] if columns is None else [columns] if np.ndim(columns) == 0 else columns
+        places = [_place_of(column, frame, "dispersion") for column in given]
+        if self.group_place in places:
+            raise ValueError("`dispersion` cannot hold the column of `groups`. Leave it out.")
+        owners = np.repeat([-1, *self.columns], np.diff([0, *self.starts]))
+        return np.flatnonzero(np.isin(owners, places))
+
     def effects(self) -> tuple[list[Any], np.ndarray]:
         """A name for each effect, and the change in the features that it stands for."""
         units, names = np.eye(self.starts[-1]), ["intercept"]
@@ -110,14 +129,14 @@ class Predictors:
         return names, np.array(changes)
 
 
-def _place_of(groups: Any, frame: pd.DataFrame) -> int:
-    if np.ndim(groups) == 0 and groups in frame.columns:
-        return list(frame.columns).index(groups)
-    if isinstance(groups, int | np.integer) and -frame.shape[1] <= groups < frame.shape[1]:
-        return int(groups % frame.shape[1])
+def _place_of(column: Any, frame: pd.DataFrame, argument: str) -> int:
+    if np.ndim(column) == 0 and column in frame.columns:
+        return list(frame.columns).index(column)
+    if isinstance(column, int | np.integer) and -frame.shape[1] <= column < frame.shape[1]:
+        return int(column % frame.shape[1])
     raise ValueError(
-        f"`groups` must be the name or the position of a column of X, which has {list(frame)}. "
-        f"Received {groups!r}."
+        f"`{argument}` takes the name or the position of a column of X, which has {list(frame)}. "
+        f"Received {column!r}."
     )
 
 
@@ -126,15 +145,40 @@ def _describe(name: Any, column: pd.Series, is_group: bool) -> Number | Category
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Category(name, column.cat.remove_unused_categories().cat.categories.astype(object))
     if is_group or types.infer_dtype(column) == "string":
-        return Category(name, pd.Index(sorted(column.unique(), key=str), dtype=object))
+        levels = pd.Index(sorted(column.unique(), key=str), dtype=object)
+        if not is_group and _are_dates(levels):
+            warnings.warn(
+                f"Column {name!r} holds dates as text, so each is a category of its own, and "
+                "there is no trend. Parse it with pd.to_datetime, or to keep it so, give it the "
+                'dtype "category".',
+                stacklevel=2,
+            )
+        return Category(name, levels)
     values = _numbers(column, name)
-    return Number(name, values.min(), values.max())
+    return Number(name, values.min(), values.max(), _kind_of(column))
+
+
+def _are_dates(texts: pd.Index) -> bool:
+    if not all(map(_LIKE_A_DATE.search, texts)):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        return bool(pd.to_datetime(texts, "coerce", format="mixed", utc=True).notna().all())
+
+
+def _kind_of(column: pd.Series) -> str:
+    return _KINDS.get(types.infer_dtype(column), NUMBERS)
 
 
 def _numbers(column: pd.Series, name: Any) -> np.ndarray:
-    _require_complete(column, name)
+    if _kind_of(column) == DURATIONS:
+        return np.asarray(pd.to_timedelta(column) / pd.Timedelta(days=1), float)
+    if _kind_of(column) == DATES:
+        is_period = types.infer_dtype(column) == "period"
+        times = pd.PeriodIndex(column).to_timestamp() if is_period else column
+        elapsed = pd.to_datetime(times, utc=True) - pd.Timestamp("1970-01-01", tz="UTC")
+        return np.asarray(elapsed / pd.Timedelta(days=1), float)
     remedy = "Make it all numbers, or all text for categories."
-    if column.dtype.kind in "mMc":
+    if column.dtype.kind == "c":
         raise ValueError(f"Column {name!r} has the dtype {column.dtype}. {remedy}")
     try:
         values = np.asarray(column, float)

@@ -1,5 +1,6 @@
 """From a user's targets to checked rows, and from results back to their form."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 from keras import ops
 
 from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION, as_tensor
-from keras_cc._family import FAULTS
 from keras_cc._kernel import is_residue
+from keras_cc._spread import FAULTS
+from keras_cc.regressor._frames import in_pandas
 
 
 class Targets(NamedTuple):
@@ -18,9 +20,11 @@ class Targets(NamedTuple):
     is_named: bool
     columns: int | None  # None for a vector.
     are_counts: bool
+    has_absent: bool = False  # Whether `present` marked any class as absent.
 
     @classmethod
     def of(cls, y: Any, are_counts: bool) -> "Targets":
+        y = in_pandas(y)
         shape = np.shape(y.toarray() if hasattr(y, "toarray") else np.asarray(y))
         if len(shape) not in (1, 2) or 0 in shape:
             raise ValueError(
@@ -70,6 +74,13 @@ class Targets(NamedTuple):
 
     def present(self, given: Any, rows: int) -> np.ndarray:
         if given is None:
+            if self.has_absent:
+                warnings.warn(
+                    "The fit had `present`, but this call has not, so every class is taken as "
+                    "present. Pass it here too. For scikit-learn's searches and scores, call "
+                    "sklearn.set_config(enable_metadata_routing=True), and pass it as a parameter.",
+                    stacklevel=4,
+                )
             return np.ones((rows, len(self.names)), bool)
         present = self._array(given, "present", rows)
         if present.shape[1] == 1 or not (np.isin(present, (0, 1)).all() and present.any(1).all()):
@@ -88,7 +99,7 @@ class Targets(NamedTuple):
         return pd.Series(values, x.index, name=self.names[0])
 
     def _array(self, given: Any, what: str, rows: int) -> np.ndarray:
-        width = self.columns or 1
+        width, given = self.columns or 1, in_pandas(given)
         if isinstance(given, pd.DataFrame) and self.is_named and list(given) != self.names[:width]:
             if set(given) != set(self.names[:width]):
                 raise ValueError(

@@ -1,7 +1,7 @@
 """The Keras model."""
 
-import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +9,25 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc import _backend, _family
+from keras_cc import _backend, _family, _spread
 from keras_cc._backend import Tensor
 from keras_cc._checks import RESOLUTION, as_targets, as_tensor, check_classes, check_resolution
-from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, mark, mark_of, row_weights, zero_rows
-from keras_cc._outputs import resolve, single, with_last_step
-from keras_cc.share_model._inference import blocks, run_network
-from keras_cc.share_model._spread_layer import SpreadLayer
+from keras_cc._marks import SHARES, mark, mark_of, row_weights, zero_rows
+from keras_cc._outputs import single
+from keras_cc._spread import Forecast
+from keras_cc.share_model import _calibration, _network
+from keras_cc.share_model._earlier_optimizer import expect_earlier_state
+from keras_cc.share_model._inference import Batch, read_all
+from keras_cc.share_model._rows import Data
+from keras_cc.share_model._spread_layer import NO_ROWS, TRAINING_ROWS, UNSEEN_ROWS, SpreadLayer
 from keras_cc.share_model._watcher import Watcher
+
+_FORMAT = "format"  # A saved entry, which files from 0.3.0 lack.
+_NOT_CALIBRATED = {
+    NO_ROWS: "The spread has not been fitted to any rows, so its intervals mean nothing.",
+    TRAINING_ROWS: "The spread comes from the rows that the network was trained on, so its "
+    "intervals are too narrow if the network overfits.",
+}
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -29,22 +40,22 @@ class ShareModel(keras.Model):
     >>> model.predict(np.eye(2), verbose=0).shape
     (2, 3)
 
-    The prediction is the network's softmax. Around it the model fits a mixture of tilted
-    Dirichlets with that mean, which has a few weights of its own. The network gets the gradient
-    of cross-entropy, so it learns what it would without them. With `network.trainable = False`,
-    it runs in inference mode and only the spread is fitted. Compile it without a loss.
+    The network learns from cross-entropy, exactly as it would alone, and its softmax is the
+    prediction. Compile it without a loss. Around the prediction lies the spread: a mixture of
+    tilted Dirichlets with that mean. `fit` ends by fitting it to the validation rows, and
+    `calibrate` fits it to any others. **The intervals hold for rows like those, if the network was
+    not trained on them.** A few hundred are enough. For a small table, use `ShareRegressor`.
 
-    `loss` in the logs is the negative log likelihood, plus the network's penalties. In training, a
-    large batch is scored on a sample of its rows; `evaluate` scores all. Metrics see each target
-    row divided by its sum. Padding, masks and absent classes are as in `CCLoss`. A bad target
-    raises an error, at the latest when its epoch ends. A fit warns if the spread has not settled.
-
-    The intervals take the network as known, and the spread from its training rows. If it
-    overfits those, they are too narrow: stop early, or fit the spread again on other rows. For a
-    small table, use `ShareRegressor`.
+    `loss` in the logs is the negative log likelihood, plus the network's penalties. In training,
+    only the spread's level follows the rows, and a large batch is scored on a sample of them. So
+    `evaluate` gives a better loss after `fit` than its logs did. Metrics see each target row
+    divided by its sum. Padding, masks and absent classes are as in `CCLoss`. A bad target raises
+    an error, at the latest when its epoch ends.
 
     Args:
         network: A model with one `[..., K]` output of logits. A logit of `-inf` is an absent class.
+            On PyTorch it may be a `torch.nn.Module`. With `trainable = False` it always runs in
+            inference mode.
         targets: `"shares"` for fractions or percentages, or `"counts"` for whole numbers whose
             total says how exact a row is.
         resolution: For shares, a zero means "below this".
@@ -60,11 +71,9 @@ class ShareModel(keras.Model):
         components: int = 4,
         **kwargs: Any,
     ) -> None:
-        _family.check_design(targets, components)
+        _spread.check_design(targets, components)
         check_resolution(resolution)
-        if not isinstance(network, keras.Layer):
-            raise ValueError(f"`network` must be a Keras 3 model. Received {network!r}.")
-        _check_network(network)
+        network = _network.accepted(network)
         # The network's policy decides loss scaling, and it casts its own inputs.
         kwargs.setdefault("dtype", network.dtype_policy)
         super().__init__(autocast=False, **kwargs)
@@ -72,19 +81,19 @@ class ShareModel(keras.Model):
         self.resolution, self.components = float(resolution), int(components)
         self.spread = SpreadLayer(self.components, self.resolution if targets == "shares" else None)
         self._make_inputs: Callable[[], Any] | None = None  # Known from the first call.
+        self._is_inferring = self._has_warned = False
         outputs = getattr(network, "outputs", None)
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
-        # Dropout in a frozen network would only widen the spread.
-        logits = single(
-            self.network(inputs, training=self.network.trainable and training), "output"
-        )
+        outputs = self.network(inputs, training=self.network.trainable and training)
+        logits = single(outputs, "output")
         if self._make_inputs is None:
-            _check_network(self.network, logits)
-            self._make_inputs = _maker_of(inputs)
+            _network.require_logits(self.network, logits)
+            self._make_inputs = _network.maker_of(inputs)
         check_classes(logits, "the network's logits")
-        return mark(self.spread(logits), SHARES, source=logits)
+        self._is_inferring = training is False
+        return self.spread(logits)
 
     def compile(
         self,
@@ -103,11 +112,54 @@ class ShareModel(keras.Model):
                 "another loss, pass it among the `metrics`."
             )
         super().compile(optimizer, None, None, metrics, weighted_metrics, *args, **kwargs)
-        self.spread.follow(self.optimizer)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """As `keras.Model.fit`."""
-        return self._watched(super().fit, args, kwargs)
+        """As `keras.Model.fit`, and then fits the spread around the final weights.
+
+        That uses the validation rows, by `validation_data` or `validation_split`. With none it
+        uses the training rows, and the first interval from a trained network then warns. Any
+        temperature and biases from `calibrate` are dropped first.
+        """
+        given = inspect.signature(super().fit).bind(*args, **kwargs)
+        sources = _calibration.sources_in(given.arguments)
+        if self.spread.built and self.spread.trainable:
+            self.spread.rescale()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The model does not have any trainable weights")
+            history = self._watched(super().fit, given.args, given.kwargs)
+        self._has_warned = False
+        if self.spread.built and self.spread.trainable:
+            _calibration.after_fit(self, sources)
+        return history
+
+    def calibrate(
+        self,
+        x: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        rescale: bool = True,
+        **predict_arguments: Any,
+    ) -> "ShareModel":
+        """Fits the spread to rows that the network was not trained on, and returns the model.
+
+        It needs no `compile`, and never changes the network's weights. Each call starts anew, so
+        it replaces all that an earlier one fitted. It samples at most 4,096 rows, and fewer beyond
+        64 classes. It warns if the intervals miss their level on them.
+
+        Args:
+            x: Anything that `predict` takes. Without `steps`, a stream of unknown length is read
+                up to 65,536 examples.
+            y: The targets, unless `x` is a dataset that holds them.
+            sample_weight: A weight for each example or row. Their scale does not matter.
+            rescale: Whether to first fit a temperature and a bias for each class, by
+                cross-entropy. They are then part of `predict` and of every export. A later `fit`
+                drops them; `train_on_batch` and a loop of your own train through them.
+            **predict_arguments: Arguments of `predict`, such as `batch_size`.
+        """
+        arguments = {"verbose": 0, **predict_arguments}
+        _calibration.calibrate(self, Data(x, y, sample_weight), rescale, arguments)
+        self._has_warned = False
+        return self
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.evaluate`."""
@@ -135,7 +187,8 @@ class ShareModel(keras.Model):
         count = ops.sum(ones if mask is None else ones * mask)
         targets, logits = (ops.reshape(v, (-1, size)) for v in (zero_rows(targets, weight), logits))
         weight = ops.reshape(ones if weight is None else ones * weight, (-1,))
-        loss = ops.divide_no_nan(self.spread.loss(targets, logits, weight, training), count)
+        origin = self._origin_of_training() if training and not self._is_inferring else None
+        loss = ops.divide_no_nan(self.spread.loss(targets, logits, weight, origin), count)
         penalties = (ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses)
         return sum(penalties, loss) / _backend.num_replicas()
 
@@ -160,24 +213,10 @@ class ShareModel(keras.Model):
                 total. Without it, a model of counts gives that of the shares behind them.
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
-        _family.check_level(level)
-        logits = self._run(x, kwargs)["logits"]
-        rows, totals = (
-            logits.reshape(-1, logits.shape[-1]),
-            _family.totals_for(total, logits.shape[:-1]),
-        )
-        design, weights = self.spread.design, self.spread.values()
-        ends = [
-            _family.interval_of(
-                design,
-                rows[part],
-                weights,
-                (1 - level) / 2,
-                None if totals is None else totals[part],
-            )
-            for part in blocks(rows, kwargs)
-        ]
-        low, high = np.concatenate(ends, 1).reshape(2, *logits.shape)
+        _spread.check_level(level)
+        forecast, batch = self._forecast(x, kwargs, warn=True)
+        ends = forecast.interval((1 - level) / 2, _spread.totals_for(total, batch.mask.shape))
+        low, high = ends.reshape(2, *batch.logits.shape)
         # In float32, the share of a count at an end could round to just outside it.
         dtype = "float32" if total is None else "float64"
         return low.astype(dtype), high.astype(dtype)
@@ -192,18 +231,26 @@ class ShareModel(keras.Model):
             y: The targets, unless `x` is a dataset that holds them.
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
-        found = self._run(x, kwargs, with_targets=y is None)
-        logits = found["logits"]
-        targets = as_targets(found["y"] if y is None else y, logits, dtype="float32")
-        targets = np.where(found["kept"][..., None] != 0, ops.convert_to_numpy(targets), 0)
-        targets, rows = (values.reshape(-1, logits.shape[-1]) for values in (targets, logits))
-        design, weights = self.spread.design, self.spread.values()
-        _family.require_targets(design, targets, rows)
-        parts = [
-            _family.score_rows(design, targets[part], rows[part], weights).loss
-            for part in blocks(rows, kwargs)
-        ]
-        return np.asarray(0 - np.concatenate(parts).reshape(logits.shape[:-1]))
+        forecast, batch = self._forecast(x, kwargs, labelled=y is None)
+        return forecast.log_likelihood(self._targets(batch, y)).reshape(batch.mask.shape)
+
+    def coverage(self, x: Any, y: Any = None, level: float = 0.9, **kwargs: Any) -> np.ndarray:
+        """For each of the K shares, the fraction of the rows that lie in their interval.
+
+        A zero or a count at an interval's end lies partly inside, by the randomized probability
+        transform, so a right model gives `level` for those too. Padding, masked rows and absent
+        classes are left out, and a class with no other rows gets NaN.
+
+        Args:
+            x: Anything that `predict` takes.
+            y: The targets, unless `x` is a dataset that holds them, and perhaps weights.
+            level: The probability inside.
+            **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
+        """
+        _spread.check_level(level)
+        forecast, batch = self._forecast(x, kwargs, labelled=y is None)
+        batch = batch._replace(mask=batch.mask * batch.weight)
+        return _spread.mean_coverage(forecast.inside(self._targets(batch, y), level), batch.weight)
 
     def predict_distribution(self, x: Any, total: Any = None, **kwargs: Any) -> Any:
         """A `tfd.MixtureSameFamily` of `TiltedDirichlet`s. It needs the TensorFlow backend.
@@ -217,28 +264,22 @@ class ShareModel(keras.Model):
         _backend.require_tensorflow("predict_distribution")
         from keras_cc.distribution import mixture
 
-        logits = self._run(x, {"verbose": 0, **kwargs})["logits"]
-        batch, design = logits.shape[:-1], self.spread.design
-        parts = _family.components_of(
-            design, logits.reshape(-1, design.classes), self.spread.values()
-        )
-        totals = _family.totals_for(total, batch)
-        log_weight, logits, alpha = (part.reshape(*batch, *part.shape[1:]) for part in parts)
-        totals = None if totals is None else totals.reshape(*batch, 1)
-        return mixture(log_weight, logits, alpha, design.resolution, totals)
+        forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
+        shape = batch.mask.shape
+        parts = (part.reshape(*shape, *part.shape[1:]) for part in forecast.components())
+        totals = _spread.totals_for(total, shape)
+        totals = None if totals is None else totals.reshape(*shape, 1)
+        return mixture(*parts, forecast.design.resolution, totals)
 
     def export_network(self) -> keras.Model:
-        """The network and its softmax as a plain Keras model, which shares its weights."""
-        softmax = keras.layers.Activation("softmax", dtype="float32")
-        if getattr(self.network, "outputs", None):
-            return with_last_step(self.network, softmax)
-        if self._make_inputs is None:
-            raise ValueError("The network's inputs are not known. Call `predict` once first.")
-        inputs = self._make_inputs()
-        return keras.Model(inputs, softmax(single(self.network(inputs), "output")))
+        """The prediction as a plain Keras model, which shares the network's weights.
+
+        It holds a copy of any temperature and biases, and the softmax.
+        """
+        return _network.exported(self.network, self.spread.last_steps(), self._make_inputs)
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.export`. The file holds the network and its softmax."""
+        """As `keras.Model.export`. The file holds what `export_network` gives."""
         return self.export_network().export(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
@@ -247,6 +288,7 @@ class ShareModel(keras.Model):
             "trainable": self.trainable,
             "dtype": keras.dtype_policies.serialize(self.dtype_policy),
             "network": keras.saving.serialize_keras_object(self.network),
+            "trainable_layers": _network.trainable_flags(self.network),
             **{name: getattr(self, name) for name in ("targets", "resolution", "components")},
         }
 
@@ -257,6 +299,7 @@ class ShareModel(keras.Model):
             "network": keras.saving.deserialize_keras_object(config["network"], custom_objects),
         }
         trainable = config.pop("trainable")
+        _network.restore_flags(config["network"], config.pop("trainable_layers", []))
         model = cls(**config)
         if not trainable:  # Setting it to True would thaw a frozen network.
             model.trainable = False
@@ -276,6 +319,26 @@ class ShareModel(keras.Model):
         if self.optimizer is not None and self.built:
             self.optimizer.build(self.trainable_variables)
 
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        store[_FORMAT] = np.int32(4)
+
+    def load_own_variables(self, store: Any) -> None:
+        names = set(store.keys())
+        if _FORMAT not in names and self.spread.built:
+            optimizer = getattr(self, "optimizer", None)
+            expect_earlier_state(optimizer, self.trainable_variables, self.spread.design.size)
+        super().load_own_variables({name: store[name] for name in names - {_FORMAT}})
+        self._has_warned = False
+
+    def set_weights(self, weights: list[np.ndarray]) -> None:
+        """As `keras.Model.set_weights`. It also takes the list that 0.3.0 gave."""
+        if self.spread.built and len(weights) == len(self.weights) - 1:
+            *of_network, rate, _, _, raw = weights
+            if np.shape(raw) == self.spread.raw.shape:
+                weights = [*of_network, *self.spread.upgraded(raw, rate)]
+        super().set_weights(weights)
+
     def _watched(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         given = inspect.signature(method).bind(*args, **kwargs)
         callbacks = given.arguments.get("callbacks") or []
@@ -284,28 +347,29 @@ class ShareModel(keras.Model):
         with _backend.restoring(self.variables):
             return method(*given.args, **given.kwargs)
 
-    def _run(self, x: Any, arguments: dict[str, Any], with_targets: bool = False) -> Any:
-        found = run_network(self, self.network, x, with_targets, **arguments)
-        self.build_from_config({"classes": found["logits"].shape[-1]})
-        return found
+    def _origin_of_training(self) -> int:
+        return TRAINING_ROWS if self.network.trainable_weights else UNSEEN_ROWS
 
+    def _forecast(
+        self, x: Any, arguments: dict[str, Any], labelled: bool = False, warn: bool = False
+    ) -> tuple[Forecast, Batch]:
+        """With `warn`, it says once if the spread is not from rows that the network never saw."""
+        batch = read_all(self, x, labelled, **arguments)
+        self.build_from_config({"classes": batch.logits.shape[-1]})
+        logits = batch.logits.reshape(-1, batch.logits.shape[-1])
+        if warn and not self._has_warned:
+            self._has_warned = True
+            _network.warn_of_shares(self.network, logits)
+            if fact := _NOT_CALIBRATED.get(round(float(ops.convert_to_numpy(self.spread.origin)))):
+                warnings.warn(
+                    f"{fact} Call `calibrate` on rows that the network has not seen, or give `fit` "
+                    "validation data.",
+                    stacklevel=3,
+                )
+        verbose = arguments.get("verbose", "auto")
+        return self.spread.forecast(logits, 1 if verbose == "auto" else verbose), batch
 
-def _maker_of(inputs: Any) -> Callable[[], Any]:
-    """A function that gives `keras.Input`s like these, and holds none of their values."""
-    makers = keras.tree.map_structure(
-        lambda x: functools.partial(_input, getattr(x, "shape", None), getattr(x, "dtype", None)),
-        inputs,
-    )
-    return lambda: keras.tree.map_structure(lambda make: make(), makers)
-
-
-def _input(shape: Any, dtype: Any) -> Any:
-    return keras.Input(tuple(shape)[1:], dtype=dtype)
-
-
-def _check_network(network: Any, outputs: Tensor | None = None) -> None:
-    if resolve(network, outputs=outputs).kind in (SHARES, LAMBDA, ETA, TILTED):
-        raise ValueError(
-            "`network` must end in the logits of a softmax, but it ends in shares or in a head "
-            "from keras_cc. Remove its last activation, or end it in a plain Dense layer."
-        )
+    def _targets(self, batch: Batch, y: Any) -> np.ndarray:
+        logits, targets, _ = batch.rows(y)
+        _spread.require_targets(self.targets == "counts", targets, logits)
+        return targets

@@ -1,6 +1,5 @@
-"""The weights of the spread, and how a step trains them and the network."""
+"""The spread's state, which no optimizer sees, and what a step does with it."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -8,119 +7,128 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc import _backend, _family
+from keras_cc import _backend, _spread
 from keras_cc._backend import Tensor
-from keras_cc._family import Spread, Weights
+from keras_cc._marks import SHARES, mark
+from keras_cc._spread import Forecast, Spread, Weights
 
-# How far Adam moves each part in a step, whatever its rate, down to `_LOWEST_RATE`.
-_STEPS, _LOWEST_RATE = Weights(0.07, 0.02, 0.03, 0.07, 0.01, 0.02), 1e-3
+# Where the spread comes from. These numbers are in saved files.
+NO_ROWS, TRAINING_ROWS, UNSEEN_ROWS = 0, 1, 2
 # Above this many entries, a training step scores a sample of about this many, or of this many rows.
 _ALL_UP_TO, _SAMPLE, _FEWEST_ROWS = 4096, 1536, 16
-# A network fits its own rows too well, which matters if they are few. So the spread's shape gets
-# firmer priors, and the components' offsets are held this far apart, for heavier tails. And as in
-# REML, this many rows of shares are taken to say nothing of the level.
-_FIRMER, _APART, _FITTED_ROWS = Weights(1, 2, 2, 1, 4, 4), 1.25, 4
-_MEMORY = 512  # The rows over which the level's gradient is averaged.
+_MEMORY = 256  # The rows over which training averages the variance.
 
 
 class SpreadLayer(keras.Layer):
-    """The softmax of `[..., K]` logits, and the weights that give it a distribution.
+    """The softmax of rescaled `[..., K]` logits, and the weights that give it a distribution.
 
-    The weights are stored over a gain, which follows the optimizer's rate. So they settle in about
-    a hundred steps, under the same optimizer as the network.
+    A training step moves only the level, as `BatchNormalization` moves its variance. That keeps the
+    loss in the logs a fair likelihood. The other weights are fitted afterwards, and adopted.
     """
 
     def __init__(self, components: int, resolution: float | None) -> None:
         super().__init__(dtype="float32", autocast=False, name="spread")
         self.components, self.resolution, self.supports_masking = components, resolution, True
-        self.rate = self._state("rate", keras.initializers.Constant(_LOWEST_RATE))
-        self.steps = self._state("steps_in_an_epoch", keras.initializers.Constant(100.0))
-        # A running sum of the level's gradient, its weight, and where the next sample starts.
-        self.trail = self._state("trail", "zeros", (3,))
 
     def build(self, input_shape: Any) -> None:
         self.design = Spread(int(input_shape[-1]), self.components, self.resolution)
-        start = (self.design.start() + self._centre()) / self._steps() * _LOWEST_RATE
-        self.raw = self.add_weight(
-            start.shape, keras.initializers.Constant(start.tolist()), name="raw"
-        )
+        self.raw = self._state("raw", "zeros", (self.design.size,))
+        self.scale = self._state("scale", "ones")  # The inverse of the temperature.
+        self.bias = self._state("bias", "zeros", (self.design.classes,))
+        self.origin = self._state("origin", keras.initializers.Constant(NO_ROWS))
+        self.turn = self._state("turn", "zeros")  # Where the next sample of rows starts.
 
     def call(self, logits: Tensor) -> Tensor:
-        return ops.softmax(
-            logits if "float64" in str(logits.dtype) else ops.cast(logits, "float32")
-        )
+        dtype = "float64" if "float64" in str(logits.dtype) else "float32"
+        logits, scale, bias = (ops.cast(x, dtype) for x in (logits, self.scale, self.bias))
+        logits = logits * scale + bias
+        return mark(ops.softmax(logits), SHARES, source=logits)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
 
     def values(self) -> np.ndarray:
-        raw, rate = map(ops.convert_to_numpy, (self.raw, self.rate))
-        return np.asarray(raw * self._steps() / rate)
+        return np.asarray(ops.convert_to_numpy(self.raw), float)
 
-    def follow(self, optimizer: Any) -> None:
-        """Suits the gain to the optimizer's rate, and leaves the values as they are."""
-        rate = max(_highest_rate(optimizer), _LOWEST_RATE)
-        if self.built:
-            self.raw.assign(self.raw * (rate / self.rate))
-        self.rate.assign(rate)
+    def forecast(self, logits: np.ndarray, verbose: int) -> Forecast:
+        """For `[rows, K]` logits as the network gives them."""
+        scale, bias = map(ops.convert_to_numpy, (self.scale, self.bias))
+        return Forecast(self.design, logits * scale + bias, self.values(), verbose)
 
-    def loss(self, targets: Tensor, logits: Tensor, weight: Tensor, training: bool) -> Tensor:
+    def last_steps(self) -> list[keras.Layer]:
+        """This layer's `call`, in layers of Keras's own."""
+        softmax = keras.layers.Activation("softmax", dtype="float32")
+        if not self.built:
+            return [softmax]
+        scale, bias = map(ops.convert_to_numpy, (self.scale, self.bias))
+        rescaling = keras.layers.Rescaling(float(scale), bias.tolist(), dtype="float32")
+        return [rescaling, softmax] if scale != 1 or bias.any() else [softmax]
+
+    def rescale(self, scale: float = 1.0, bias: Any = 0.0) -> None:
+        self.scale.assign(np.float32(scale))
+        self.bias.assign(np.full(self.bias.shape, bias, "float32"))
+
+    def adopt(self, weights: np.ndarray, origin: int) -> None:
+        self.raw.assign(weights.astype("float32"))
+        self.origin.assign(np.float32(origin))
+
+    def load_own_variables(self, store: Any) -> None:
+        if self.built and len(store.keys()) == 4:  # As 0.3.0 saved it.
+            values = self.upgraded(store["0"], store["1"])
+            store = {str(index): value for index, value in enumerate(values)}
+        super().load_own_variables(store)
+
+    def upgraded(self, raw: Any, rate: Any) -> list[np.ndarray]:
+        """The state for that of 0.3.0, which held the weights over a gain."""
+        gain = self.design.filled(Weights(0.07, 0.02, 0.03, 0.07, 0.01, 0.02)) / np.asarray(rate)
+        values = np.asarray(raw) * gain, 1, np.zeros(self.design.classes), TRAINING_ROWS, 0
+        return [np.asarray(value, "float32") for value in values]
+
+    def loss(self, targets: Tensor, logits: Tensor, weight: Tensor, origin: int | None) -> Tensor:
         """The weighted sum of the negative log likelihoods of `[rows, K]` targets.
 
         Its gradient in the logits is cross-entropy's. A bad target makes it infinite, and moves
-        no weight.
+        no weight. A training step names the `origin` of its rows, and they move the level.
         """
-        checked = _family.check_targets(self.resolution is None, targets, logits)
+        checked = _spread.check_targets(self.resolution is None, targets, logits)
         if _backend.has_values(checked.fault) and (fault := int(ops.max(checked.fault))):
-            raise ValueError(_family.FAULTS[fault - 1])
+            raise ValueError(_spread.FAULTS[fault - 1])
         weight = weight * ops.sign(checked.total)
-        raw = ops.convert_to_tensor(self.raw)
-        gain = _backend.constant(self._steps(), raw) / self.rate
-        values = ops.stop_gradient(raw) * gain
-
-        rows = [targets, ops.stop_gradient(logits), weight[:, None]]
-        picked, outputs, part = self._sample(rows) if training else rows
-        picked, outputs = (ops.where(part == 0, 0.0, x) for x in (picked, outputs))
-        unknown = ops.tile(part * math.nan, (1, self.components * self.design.classes))
-        scored = _family.score_mixture(
-            self.design, picked, outputs, values + 0 * part, unknown, not training
-        )
-        whole, seen = ops.sum(weight), ops.sum(part)
-        part = ops.divide_no_nan(part, seen)
-        loss = whole * ops.sum(part[:, 0] * scored.loss)
-        loss = ops.where(ops.any(checked.fault > 0), math.inf, loss)
-
-        # Each row bears its share of the prior, so the weights' scale does not matter.
-        size, kept = self.design.classes, ops.sum(ops.sign(ops.abs(weight)))
-        each = ops.divide_no_nan(1.0, kept * self.steps * _backend.num_shards())
-        fitted = Weights(level=_FITTED_ROWS * (size - 1) / 2 if self.resolution else 0)
-        precision = self.design.prior_precision() * self.design.filled(_FIRMER)
-        # Adam ignores this scale. It suits plain gradient descent, which does not.
-        scale = Weights(1 / size, 1 / size, 1, 1 / size, 1 / size, 1)
-        fitted, precision, centre, scale = (
-            _backend.constant(x, raw)
-            for x in (
-                self.design.filled(fitted),
-                precision,
-                self._centre(),
-                self.design.filled(scale),
-            )
-        )
-        slope = ops.sum(part * scored.in_weights, 0) + each * fitted
-        if training and self.trainable:
-            self._record(slope[0], ops.sum(ops.sign(ops.abs(part))))
-        in_raw = whole * (slope + each * precision * (values - centre)) * scale
+        values = 1 * ops.convert_to_tensor(self.raw)  # A copy, which the step does not move.
+        rows = [targets, ops.stop_gradient(logits), weight]
+        scored = rows if origin is None else self._sample(rows)
+        mean_loss, slope, count = self._score(values, *scored, may_be_large=origin is None)
+        loss = ops.where(ops.any(checked.fault > 0), math.inf, ops.sum(weight) * mean_loss)
+        if origin is not None and self.trainable:
+            self._follow(values, slope, count, origin)
         if self.resolution is None:
             weight = self._by_information(weight, checked.total, values[0])
-        in_logits = weight[:, None] * checked.residual
-        return _backend.with_gradient(
-            loss, _rule, logits, raw, *map(ops.stop_gradient, (in_logits, in_raw))
-        )
+        gradient = ops.stop_gradient(weight[:, None] * checked.residual)
+        return _backend.with_gradient(loss, _rule, logits, gradient)
 
-    def unsettled(self) -> float:
-        """About how far the level is from its best value, as the log of a factor."""
-        total, weight, _ = ops.convert_to_numpy(self.trail)
-        return float(-total / weight / ((self.design.classes - 1) / 2)) if weight else 0.0
+    def _score(
+        self, values: Tensor, targets: Tensor, logits: Tensor, weight: Tensor, may_be_large: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean loss, its slope in the level, and the number of rows that count."""
+        column = weight[:, None]
+        targets, logits = (ops.where(column == 0, 0.0, x) for x in (targets, logits))
+        unknown = ops.tile(column * math.nan, (1, self.components * self.design.classes))
+        scored = _spread.score_mixture(
+            self.design, targets, logits, values + 0 * column, unknown, may_be_large
+        )
+        part = ops.divide_no_nan(weight, ops.sum(weight))
+        count = ops.sum(ops.sign(ops.abs(weight)))
+        return ops.sum(part * scored.loss), ops.sum(part * scored.in_weights[:, 0]), count
+
+    def _follow(self, values: Tensor, slope: Tensor, count: Tensor, origin: int) -> None:
+        """For normal errors, `excess` is their variance over the spread's, less 1."""
+        excess = ops.nan_to_num(slope / ((self.design.classes - 1) / 2), 0.0, 0.0, 0.0)
+        momentum = 1 - ops.exp(-count * _backend.num_shards() / _MEMORY)
+        step = ops.log1p(ops.maximum(momentum * excess, -0.5))
+        level = _backend.constant(self.design.filled(Weights(level=1)), values)
+        self.raw.assign(values - step * level)
+        self.origin.assign(origin + 0 * step)
+        self.turn.assign(ops.mod(self.turn + 0.618034, 1.0))
 
     def _sample(self, arrays: list[Tensor]) -> list[Tensor]:
         """Evenly spaced rows, from a start that moves on in each step."""
@@ -131,48 +139,19 @@ class SpreadLayer(keras.Layer):
         elif rows <= whole:
             return arrays
         stride = ops.cast(rows, "float32") / ops.cast(count, "float32")
-        places = (ops.cast(ops.arange(count), "float32") + self.trail[2]) * stride
+        places = (ops.cast(ops.arange(count), "float32") + self.turn) * stride
         places = ops.minimum(ops.cast(places, "int32"), rows - 1)
         places = ops.where(stride > 1, places, ops.cast(ops.arange(count), "int32"))
         return [ops.take(array, places, 0) for array in arrays]
-
-    def _record(self, slope: Tensor, rows: Tensor) -> None:
-        total, weight, start = ops.unstack(ops.convert_to_tensor(self.trail), 3)
-        kept, start = ops.exp(-rows / _MEMORY), start + 0.618034
-        self.trail.assign(
-            ops.stack([kept * total + rows * slope, kept * weight + rows, start - ops.floor(start)])
-        )
 
     def _by_information(self, weight: Tensor, total: Tensor, level: Tensor) -> Tensor:
         """A row of N counts says N / (N + A) as much of the mean as its exact shares would."""
         share = total / (total + self.design.classes * ops.exp(level))
         return weight * share * ops.divide_no_nan(ops.sum(weight), ops.sum(weight * share))
 
-    def _centre(self) -> np.ndarray:
-        centre = np.zeros(self.design.size)
-        offsets = self.design.split(centre).components
-        offsets[:] = np.linspace(-_APART, _APART, len(offsets))
-        return centre
-
-    def _steps(self) -> np.ndarray:
-        return self.design.filled(_STEPS)
-
     def _state(self, name: str, initializer: Any, shape: tuple[int, ...] = ()) -> keras.Variable:
         return self.add_weight(shape, initializer, trainable=False, aggregation="mean", name=name)
 
 
-def _rule(upstream: Tensor, _: Tensor, __: Tensor, *gradients: Tensor) -> list[Tensor]:
-    return [*(upstream * gradient for gradient in gradients), None, None]
-
-
-def _highest_rate(optimizer: Any) -> float:
-    """The learning rate, or a schedule's highest."""
-    if optimizer is None:
-        return 0.0
-    # An optimizer shows its schedule only in its config, and a user's own may have none.
-    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-        config = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
-        if isinstance(config, dict) and config["class_name"] not in ("function", "__lambda__"):
-            schedule = keras.optimizers.schedules.deserialize(config)
-            return max(float(schedule(step)) for step in (0, *(2**n for n in range(20))))
-    return float(ops.convert_to_numpy(optimizer.learning_rate))
+def _rule(upstream: Tensor, _: Tensor, gradient: Tensor) -> list[Tensor]:
+    return [upstream * gradient, None]

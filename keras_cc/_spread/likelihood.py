@@ -5,11 +5,12 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
-from keras_cc._family.count_likelihood import count_kernel
-from keras_cc._family.spread import Spread
-from keras_cc._family.tilted_likelihood import tilted_kernel
+from keras_cc._family import count_kernel, in_fixed_blocks, tilted_kernel
+from keras_cc._spread.design import Spread
 
 
 class Scored(NamedTuple):
@@ -41,12 +42,34 @@ def score_mixture(
     plan = Plan(block=2**20, degree=2) if may_be_large else Plan()
     return Scored(
         *_backend.run(
-            mixture_kernel(spread), targets, outputs, weights, correction, resolution, plan=plan
+            _kernel_for(spread), targets, outputs, weights, correction, resolution, plan=plan
         )
     )
 
 
-def mixture_kernel(spread: Spread) -> Kernel:
+def score_rows(
+    spread: Spread,
+    targets: np.ndarray | None,
+    outputs: np.ndarray,
+    weights: np.ndarray,
+    correction: np.ndarray | None = None,
+) -> Scored:
+    """`score_mixture` for `[rows, K]` arrays of any length. The weights broadcast with them."""
+    rows = len(outputs)
+    if correction is None:
+        correction = np.full((rows, spread.components * spread.classes), np.nan)
+    top = np.max(outputs, -1, keepdims=True)
+    outputs = np.where(top == -np.inf, 0, outputs - np.where(top == -np.inf, 0, top))
+    targets = np.zeros_like(outputs) if targets is None else targets
+    weights = np.broadcast_to(weights, (rows, spread.size))
+    resolution = np.full((rows, 1), spread.resolution or 0)
+    arrays = (np.asarray(x, "float32") for x in (targets, outputs, weights, correction, resolution))
+    # Up to about a thousand rows, most of a call's cost is fixed.
+    entries = min(2**12, 2**10 * spread.classes)
+    return Scored(*in_fixed_blocks(_kernel_for(spread), *arrays, entries=entries))
+
+
+def _kernel_for(spread: Spread) -> Kernel:
     """It takes the resolution as a last column, so that a new one does not compile again."""
     return _kernel(dataclasses.replace(spread, resolution=spread.resolution and 1.0))
 

@@ -69,10 +69,19 @@ class Spread:
     def prior_precision(self) -> np.ndarray:
         return np.asarray(self.filled(Weights(10.0, 0.5, 1.0, 3.0, 1.0, 1.0)) ** -2)
 
-    def start(self) -> np.ndarray:
-        """The Dirichlet of ones, with the components a little apart."""
-        noise = np.random.default_rng(0).normal(size=self.size)
-        return np.asarray(noise * self.filled(Weights(components=0.2, mixing=0.2)))
+    def apart(self, seed: int = 0) -> np.ndarray:
+        """Weights that set the components a little apart, as a fit needs them at its start."""
+        noise = np.random.default_rng(seed).normal(size=self.size)
+        return np.asarray(noise * self.filled(Weights(components=0.3, mixing=0.3)))
+
+    def padded(self, weights: np.ndarray) -> np.ndarray:
+        """The weights of one component as this design's, whose components are then all alike."""
+        missing = np.zeros((*weights.shape[:-1], self.size - weights.shape[-1]))
+        return np.concatenate([weights, missing], -1)
+
+    def shifted(self, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """`[rows, size]` weights, with a number added to each row's level."""
+        return np.asarray(weights + levels[:, None] * self.filled(Weights(level=1)))
 
     def split(self, weights: Tensor) -> Weights:
         ends = np.cumsum(self.sizes).tolist()

@@ -1,0 +1,202 @@
+"""How often ShareRegressor finds an effect that is not there, and one that is, beside two rivals.
+
+Each design has two arms with the same mean shares. For the power, the first share's odds are then
+raised or lowered in the second arm. A find is a 95% interval that leaves out 0, and a real effect
+must be found with its sign. Finished lines are kept in the output folder.
+With --data, real rows are dealt at random into two arms too.
+"""
+
+import argparse
+import functools
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal, special, stats
+from timing import save
+
+from keras_cc import ShareRegressor
+
+MEAN = np.array([0.5, 0.3, 0.15, 0.05])
+Generator = np.random.Generator
+
+
+class Table(NamedTuple):
+    x: pd.DataFrame  # `arm`, and perhaps `group`.
+    y: np.ndarray
+    are_counts: bool = False
+
+
+def boosted(shares: np.ndarray, arm: Any, effect: float) -> np.ndarray:
+    amounts = shares * np.exp(np.outer(effect * arm, np.arange(shares.shape[-1]) == 0))
+    return np.asarray(amounts / amounts.sum(1, keepdims=True))
+
+
+def noisy(rng: Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    amounts = rng.gamma(np.reshape(size, (-1, 1)) * mean)
+    return np.asarray(amounts / amounts.sum(1, keepdims=True))
+
+
+def two_spreads(rows: Any, sizes: Any, rng: Generator, effect: float) -> Table:
+    arm = np.repeat([0, 1], rows)
+    y = noisy(rng, boosted(MEAN, arm, effect), np.take(sizes, arm))
+    return Table(pd.DataFrame({"arm": arm}), y)
+
+
+def unequal_depths(rng: Generator, effect: float) -> Table:
+    arm, mean = np.repeat([0, 1], 60), np.array([0.5, 0.25, 0.15, 0.07, 0.02, 0.01])
+    depth = np.where(arm, 60, 5000)
+    reads = rng.multinomial(depth, noisy(rng, boosted(mean, arm, effect), 300))
+    return Table(pd.DataFrame({"arm": arm}), reads / depth[:, None])
+
+
+def varies_by_site(rng: Generator, effect: float) -> Table:
+    site, arm = np.repeat(np.arange(10), 20), np.arange(200) % 2
+    own, slope = rng.normal(0, 0.3, (10, 4)), rng.normal(0, 0.4, (10, 4))
+    mean = special.softmax(own[site] + slope[site] * (arm[:, None] - 0.5), 1)
+    return Table(
+        pd.DataFrame({"arm": arm, "group": site}), noisy(rng, boosted(mean, arm, effect), 80)
+    )
+
+
+def varies_by_donor(rng: Generator, effect: float) -> Table:
+    donor = np.repeat(np.arange(12), 6)
+    mean = special.softmax(np.outer(rng.normal(0, 0.8, 12)[donor], np.arange(4) == 0), 1)
+    x = pd.DataFrame({"arm": donor % 2, "group": donor})
+    return Table(x, noisy(rng, boosted(mean, x.arm, effect), 300))
+
+
+def weekly(rng: Generator, effect: float) -> Table:
+    logits = signal.lfilter([0.1], [1, -0.9], rng.normal(size=(250, 4)), axis=0)[100:]
+    arm = np.repeat([0, 1], 75)
+    return Table(
+        pd.DataFrame({"arm": arm}),
+        noisy(rng, boosted(special.softmax(logits, 1), arm, effect), 800),
+    )
+
+
+def dealt(amounts: np.ndarray, are_counts: bool, rng: Generator, effect: float) -> Table:
+    """80 real rows. Counts get their effect by thinning."""
+    arm, y = np.repeat([0, 1], 40), rng.permutation(amounts)[:80]
+    if are_counts:
+        kept = np.exp(effect * (np.arange(y.shape[1]) == 0) - max(effect, 0))
+        y[40:] = rng.binomial(y[40:].astype(int), kept)
+    return Table(
+        pd.DataFrame({"arm": arm}), y if are_counts else boosted(y, arm, effect), are_counts
+    )
+
+
+# Each with its real effect, which is sized for a power of about a half.
+DESIGNS: dict[str, tuple[Callable[..., Table], float]] = {
+    "equal spread": (functools.partial(two_spreads, 30, [30, 30]), 0.2),
+    "one arm is noisier": (functools.partial(two_spreads, 100, [60, 8]), 0.2),
+    "a small, noisy arm": (functools.partial(two_spreads, [100, 15], [60, 8]), 0.5),
+    "unequal depths": (unequal_depths, 0.12),
+    "the effect varies by site": (varies_by_site, 0.35),
+    "one type varies by donor": (varies_by_donor, 1.2),
+    "a weekly series": (weekly, 0.2),
+}
+REAL = {"gemas_texture": 0.5, "budget_uk": 0.25, "time_use": 1.2, "covid_cells": 0.5}
+
+
+def positive_shares(table: Table) -> np.ndarray:
+    """For the rivals, a zero becomes half the smallest share."""
+    shares = table.y / table.y.sum(1, keepdims=True)
+    shares = np.maximum(shares, shares[shares > 0].min() / 2)
+    return np.asarray(shares / shares.sum(1, keepdims=True))
+
+
+def welch(table: Table) -> np.ndarray:
+    """Signed p-values on centred log ratios. Each group gives its average in each arm."""
+    logs = np.log(positive_shares(table))
+    ratios = pd.DataFrame(logs - logs.mean(1, keepdims=True))
+    units = ratios.groupby([table.x.arm, table.x.get("group", table.x.index)]).mean()
+    test = stats.ttest_ind(units.loc[1], units.loc[0], equal_var=False)
+    return np.asarray(np.copysign(test.pvalue, test.statistic))
+
+
+def dirichlet(table: Table) -> np.ndarray:
+    """Signed Wald p-values for the arm's centred effect on each log concentration."""
+    shares, size = positive_shares(table), table.y.shape[1]
+    difference, covariance = np.zeros(size), np.zeros((size, size))
+    for arm, sign in (0, -1), (1, 1):
+        logs, alpha = np.log(shares[table.x.arm == arm]), np.ones(size)
+        for _ in range(60):  # Fisher's scoring, in the log concentrations.
+            score = alpha * (special.digamma(alpha.sum()) - special.digamma(alpha) + logs.mean(0))
+            information = np.diag(special.polygamma(1, alpha)) - special.polygamma(1, alpha.sum())
+            information = information * np.outer(alpha, alpha)
+            step = np.linalg.solve(information, score)
+            alpha = alpha * np.exp(step / max(1, np.abs(step).max()))
+        difference += sign * np.log(alpha)
+        covariance += np.linalg.inv(information) / len(logs)
+    centre = np.eye(size) - 1 / size
+    z = centre @ difference / np.sqrt(np.diag(centre @ covariance @ centre))
+    return np.asarray(np.copysign(2 * stats.norm.sf(np.abs(z)), z))
+
+
+def ours(table: Table, **settings: Any) -> ShareRegressor:
+    targets, groups = (
+        "counts" if table.are_counts else "shares",
+        "group" if "group" in table.x else None,
+    )
+    return ShareRegressor(targets, groups=groups, **settings).fit(table.x, table.y)
+
+
+def trial(make: Callable[..., Table], effect: float, rng: Generator) -> dict[str, float]:
+    sign = rng.choice([-1, 1])
+    null, new, real = make(rng, 0.0), make(rng, 0.0), make(rng, sign * effect)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        # The effects do not depend on the spread, so the second fit has the cheapest.
+        models = ours(null), ours(real, components=1, dispersion=None)
+        effects = [model.summary(p_values=True).loc["arm"] for model in models]
+    p = [np.copysign(e.p_value, e.estimate).to_numpy() for e in effects]
+    tests = {
+        "ours": p,
+        "Dirichlet": map(dirichlet, (null, real)),
+        "Welch": map(welch, (null, real)),
+    }
+    found = {}
+    for name, (of_null, of_real) in tests.items():
+        found[f"false, {name}"] = np.mean(np.abs(of_null) < 0.05)
+        found[f"power, {name}"] = abs(of_real[0]) < 0.05 and np.copysign(1, of_real[0]) == sign
+    x = new.x.assign(group=-1) if "group" in new.x else new.x
+    for arm in 0, 1:
+        rows = (x.arm == arm).to_numpy()
+        found[f"coverage, arm {arm}"] = models[0].coverage(x[rows], new.y[rows]).mean()
+    found["warns of dependence"] = any("independent" in str(w.message) for w in said)
+    return {name: 100.0 * value for name, value in found.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with the public tables")
+    parser.add_argument("--tables", type=int, default=200, help="for each line")
+    parser.add_argument("--quick", action="store_true", help="one table of one design")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks"))
+    args, designs, lines = parser.parse_args(), dict(DESIGNS), {}
+    for name, effect in REAL.items() if args.data else ():
+        path = min(args.data.rglob(f"{name}.csv"), default=None) or sys.exit(f"No {name}.csv.")
+        amounts = pd.read_csv(path).filter(regex="^y_").to_numpy(float)
+        amounts = amounts[:, np.argsort(-amounts.sum(0))]  # The largest share gets the effect.
+        designs[name] = functools.partial(dealt, amounts, name == "covid_cells"), effect
+    count = 1 if args.quick else args.tables
+    args.output.mkdir(parents=True, exist_ok=True)
+    for name, design in list(designs.items())[: 1 if args.quick else None]:
+        saved, rng = args.output / f"effects, {name}, {count}.json", np.random.default_rng(0)
+        if not saved.exists():
+            saved.write_text(
+                pd.DataFrame(trial(*design, rng) for _ in range(count)).mean().to_json()
+            )
+        lines[name] = json.loads(saved.read_text())
+        print(name, lines[name], flush=True)
+    save(pd.DataFrame(lines).T.rename_axis("design").sort_index(axis=1), args, "effects")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""The spread about given logits: a mixture of tilted Dirichlets whose mean is their softmax.
+
+`design` builds the mixture from a few weights, `likelihood` scores rows, and `fitting` finds the
+weights. A `Forecast` then gives intervals, coverage and draws. `moments` and `rescaling` hold what
+is fitted by cross-entropy, and `checks` what both models refuse.
+"""
+
+from keras_cc._spread.checks import (
+    FAULTS,
+    check_design,
+    check_draws,
+    check_level,
+    check_targets,
+    require_targets,
+    totals_for,
+)
+from keras_cc._spread.design import Spread, Weights
+from keras_cc._spread.fitting import Fit, Observed, fit_spread, most_rows
+from keras_cc._spread.forecast import Forecast, mean_coverage
+from keras_cc._spread.likelihood import Scored, score_mixture, score_rows
+from keras_cc._spread.moments import dispersion_of, row_variance
+from keras_cc._spread.rescaling import fit_rescaling
+from keras_cc._spread.verdict import doubts
+
+__all__ = [
+    "FAULTS",
+    "Fit",
+    "Forecast",
+    "Observed",
+    "Scored",
+    "Spread",
+    "Weights",
+    "check_design",
+    "check_draws",
+    "check_level",
+    "check_targets",
+    "dispersion_of",
+    "doubts",
+    "fit_rescaling",
+    "fit_spread",
+    "mean_coverage",
+    "most_rows",
+    "require_targets",
+    "row_variance",
+    "score_mixture",
+    "score_rows",
+    "totals_for",
+]

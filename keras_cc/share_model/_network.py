@@ -1,0 +1,82 @@
+"""The user's network: what is accepted, what is saved beside its config, and its export."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_cc import _backend
+from keras_cc._backend import Tensor
+from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, looks_like_shares
+from keras_cc._outputs import parts_of, resolve, single, with_last_step
+
+_REMEDY = "Remove its last activation, or end it in a plain Dense layer."
+
+
+def accepted(network: Any) -> keras.Layer:
+    network = _backend.as_layer(network)
+    if not isinstance(network, keras.Layer):
+        raise ValueError(
+            "`network` must be a Keras 3 model, or with KERAS_BACKEND=torch a torch.nn.Module. "
+            f"Received a {type(network).__module__}.{type(network).__name__}."
+        )
+    require_logits(network)
+    return network
+
+
+def require_logits(network: Any, outputs: Tensor | None = None) -> None:
+    if resolve(network, outputs=outputs).kind in (SHARES, LAMBDA, ETA, TILTED):
+        raise ValueError(
+            "`network` must end in the logits of a softmax, but it ends in shares or in a head "
+            f"from keras_cc. {_REMEDY}"
+        )
+
+
+def warn_of_shares(network: Any, outputs: np.ndarray) -> None:
+    """For a network that does not show what its outputs are."""
+    if resolve(network).kind is None and looks_like_shares(outputs):
+        warnings.warn(
+            "The network's outputs look like shares, but they are read as logits, which flattens "
+            f"every prediction. {_REMEDY}",
+            stacklevel=2,
+        )
+
+
+def trainable_flags(network: Any) -> list[bool]:
+    """Some configs leave these out, as a KerasHub task's does."""
+    return [layer.trainable for layer in (network, *parts_of(network))]
+
+
+def restore_flags(network: Any, flags: list[bool]) -> None:
+    layers = [network, *parts_of(network)]
+    # A model passes its flag on to its parts, which come after it.
+    for layer, flag in zip(layers, flags if len(flags) == len(layers) else flags[:1], strict=False):
+        if layer.trainable != flag:
+            layer.trainable = flag
+
+
+def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.Model:
+    """`make_inputs` is needed only for a network without a graph."""
+    model = network
+    if not getattr(network, "outputs", None):
+        if make_inputs is None:
+            raise ValueError("The network's inputs are not known. Call `predict` once first.")
+        inputs = make_inputs()
+        model = keras.Model(inputs, single(network(inputs), "output"))
+    return functools.reduce(with_last_step, steps, model)
+
+
+def maker_of(inputs: Any) -> Callable[[], Any]:
+    """A function that gives `keras.Input`s like these, and holds none of their values."""
+    makers = keras.tree.map_structure(
+        lambda x: functools.partial(_input, getattr(x, "shape", None), getattr(x, "dtype", None)),
+        inputs,
+    )
+    return lambda: keras.tree.map_structure(lambda make: make(), makers)
+
+
+def _input(shape: Any, dtype: Any) -> Any:
+    return keras.Input(tuple(shape)[1:], dtype=dtype)
