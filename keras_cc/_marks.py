@@ -75,6 +75,13 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
     return bool(ops.any(whole) and ops.all(whole | padding) and not ops.any(values < 0))
 
 
+def cannot_be_probabilities(values: Tensor) -> Tensor:
+    """Whether any value is outside [0, 1] by more than half precision rounds."""
+    *_, values = _backend.aliases(values)
+    values = ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
+    return ops.any((values < -1e-6) | (values > 1.01))
+
+
 class _Weights(keras.losses.Loss):
     """A loss of 1, which Keras multiplies by the mask: the public way to read a mask."""
 

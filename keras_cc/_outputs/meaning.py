@@ -6,8 +6,9 @@ from typing import Any
 import keras
 from keras import layers
 
+from keras_cc._backend import Tensor
 from keras_cc._family import SoftmaxLink
-from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED
+from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, cannot_be_probabilities
 from keras_cc.layers import CCMean, TiltedDirichletMean, Unsmoothed
 from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
 
@@ -26,6 +27,14 @@ class Meaning:
     resolution: float | None = None
     link: SoftmaxLink | None = None
     head: Any = dataclasses.field(default=None, compare=False)
+    # Whether only a compiled loss says that these are probabilities. It may be there for a metric.
+    is_hearsay: bool = dataclasses.field(default=False, compare=False)
+
+    def in_view_of(self, values: Tensor) -> "Meaning":
+        """Hearsay gives way to outputs that cannot be probabilities, and is otherwise settled."""
+        if self.is_hearsay and bool(cannot_be_probabilities(values)):
+            return Meaning(LOGITS, self.axis)
+        return dataclasses.replace(self, is_hearsay=False)
 
     def shares_layer(self) -> keras.Layer:
         """The layer from the outputs to the predicted shares, fit for export."""

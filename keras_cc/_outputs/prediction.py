@@ -52,8 +52,9 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
     _backend.require_tensorflow("predict_distribution")
     from keras_cc import distribution
 
-    if hasattr(model, "predict_distribution") and loss is None:  # It has a likelihood of its own.
-        return model.predict_distribution(x, **kwargs)
+    for kind in type(model).__mro__ if loss is None else ():  # A user's method may call this one.
+        if kind.__module__.startswith("keras_cc.") and hasattr(kind, "predict_distribution"):
+            return kind.predict_distribution(model, x, **kwargs)
     arguments = {"verbose": 0, **kwargs}
     if shown_by(model).kind in (None, SHARES):
         parameters, meaning = _trace(model, x, loss, arguments)
@@ -103,6 +104,7 @@ def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any
 
 def _read_outputs(model: Any, meaning: Meaning, outputs: np.ndarray) -> dict[str, Any]:
     values = as_tensor(np.moveaxis(outputs, meaning.axis, -1))
+    meaning = meaning.in_view_of(values)
     if meaning.kind == TILTED:
         return dict(zip(("logits", "concentration"), ops.split(values, 2, -1), strict=True))
     if meaning.kind == LAMBDA:

@@ -34,7 +34,8 @@ def resolve(
     """By the `loss` given, then the model's own, then its graph, then the trace of its `outputs`.
 
     A loss gives way only where the model cannot be what it says, as when it takes logits after a
-    softmax. With `values_axis`, the outputs' values are the last resort: they may be shares.
+    softmax. With `values_axis`, the outputs' values are the last resort: they may be shares, or
+    be unfit for the probabilities that a compiled loss takes.
     """
     said = _trained_as(model) if loss is None else meaning_of_loss(loss)
     # Keras's cross-entropy trains a final softmax even if it was told to expect logits.
@@ -44,9 +45,13 @@ def resolve(
         return shown if said.axis == -1 else dataclasses.replace(shown, axis=said.axis)
     if shown.kind in _RULED_OUT_BY[said.kind]:
         said, shown = shown, said
-    return dataclasses.replace(
-        said, resolution=said.resolution or shown.resolution, head=said.head or shown.head
+    found = dataclasses.replace(
+        said,
+        resolution=said.resolution or shown.resolution,
+        head=said.head or shown.head,
+        is_hearsay=said.is_hearsay and (shown.kind is None or shown.is_hearsay),
     )
+    return found if values_axis is None else found.in_view_of(outputs)
 
 
 def shown_by(model: Any, outputs: Tensor | None = None, values_axis: int | None = None) -> Meaning:
@@ -54,9 +59,11 @@ def shown_by(model: Any, outputs: Tensor | None = None, values_axis: int | None 
     shown = read_graph(model, resolve)
     if shown.kind is None and outputs is not None:
         shown = _shown_by_trace(model, outputs)
+    if shown.is_hearsay and outputs is not None and kind_of_tensor(outputs) in (SHARES, LAMBDA):
+        shown = dataclasses.replace(shown, is_hearsay=False)
     if shown.kind is None and values_axis is not None and looks_like_shares(outputs, values_axis):
         return Meaning(SHARES)
-    return shown
+    return shown if values_axis is None else shown.in_view_of(outputs)
 
 
 def _trained_as(model: Any) -> Meaning:
@@ -64,7 +71,8 @@ def _trained_as(model: Any) -> Meaning:
     if meaning and optimizer == id(getattr(model, "optimizer", None)):
         return meaning
     losses = keras.tree.flatten(getattr(model, "loss", None))
-    return meaning_of_loss(losses[0]) if len(losses) == 1 else Meaning()
+    said = meaning_of_loss(losses[0]) if len(losses) == 1 else Meaning()
+    return dataclasses.replace(said, is_hearsay=said.kind in (SHARES, LAMBDA))
 
 
 def _shown_by_trace(model: Any, outputs: Tensor) -> Meaning:

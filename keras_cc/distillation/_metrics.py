@@ -15,11 +15,13 @@ from keras import ops
 from keras_cc import _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_tensor
-from keras_cc._marks import SHARES, TILTED, mark, zero_rows
+from keras_cc._marks import SHARES, SOFTMAX, TILTED, mark, zero_rows
 from keras_cc._outputs import Meaning
 from keras_cc.distillation._labels import Labels, product
 from keras_cc.metrics import MeanAbsoluteError, RootMeanSquaredError
 
+TEACHER_KL = "teacher_kl"
+_SMALLEST = 1e-37  # Below this, float32 may flush a share to 0.
 _NEED_SHARES = (MeanAbsoluteError, RootMeanSquaredError)
 _NEED_ROWS = (
     *_NEED_SHARES,
@@ -41,7 +43,7 @@ class Batch:
     labels: Labels | None
     outputs: Tensor
     counted: Tensor | None  # 0 where a row is masked or ignored
-    kept: Tensor | None  # 0 where a row is ignored
+    kept: Tensor | None  # 0 where a row is ignored, or is padding among the inputs
     soft_weight: Tensor | None
     label_weight: Tensor | None
     distillation_loss: Tensor
@@ -100,15 +102,44 @@ def own_metrics() -> list[keras.Metric]:
     def loss(metric: keras.Metric, batch: Batch) -> None:
         metric.update_state(batch.distillation_loss, ops.shape(batch.outputs)[0])
 
-    def agreement(metric: keras.Metric, batch: Batch) -> None:
-        # A row of zeros is padding, where the teacher has no top class.
+    def weight(batch: Batch) -> Tensor:
+        """A row of zeros is padding, where the teacher has no top class."""
         rows = ops.cast(ops.any(batch.soft != 0, -1), "float32")
-        _match(metric, batch.soft, batch, product(rows, batch.counted, batch.soft_weight))
+        return product(rows, batch.counted, batch.soft_weight)
+
+    def agreement(metric: keras.Metric, batch: Batch) -> None:
+        _match(metric, batch.soft, batch, weight(batch))
+
+    def teacher_kl(metric: keras.Metric, batch: Batch) -> None:
+        if batch.meaning.kind is not None:
+            counted = weight(batch)
+            metric.update_state(ops.where(counted == 0, 0.0, _divergence(batch)), counted)
 
     return [
         _Wrapper(keras.metrics.Mean(name="distillation_loss"), loss, "down"),
         _Wrapper(keras.metrics.Mean(name="agreement"), agreement, "up"),
+        _Wrapper(keras.metrics.Mean(name=TEACHER_KL), teacher_kl, "down"),
     ]
+
+
+def as_list(metrics: list[keras.Metric], logs: dict[str, Any]) -> list[Any]:
+    """The logs in the order that Keras lists them, without the entry that only dicts have."""
+    names = [inner.name for metric in metrics for inner in getattr(metric, "metrics", [metric])]
+    names = [*names, *sorted(set(logs) - set(names))]
+    return [logs[name] for name in names if name in logs and name != TEACHER_KL]
+
+
+def _divergence(batch: Batch) -> Tensor:
+    """Each row's KL divergence from its soft targets to the student's prediction."""
+    meaning, soft = batch.meaning, ops.cast(batch.soft, "float32")
+    soft = soft * ops.reciprocal(ops.sum(soft, -1, keepdims=True))
+    if meaning.kind == SOFTMAX and not meaning.smoothing:
+        logits = ops.cast(ops.stop_gradient(batch.scores), "float32")
+        logs = ops.log_softmax(logits / meaning.link.temperature if meaning.link else logits)
+    else:  # Undoing the smoothing can leave a share of 0, which counts as Keras's epsilon.
+        floor = ops.minimum(soft, keras.config.epsilon())
+        logs = ops.log(ops.maximum(ops.cast(batch.shares, "float32"), floor))
+    return ops.sum(ops.where(soft > _SMALLEST, soft * (ops.log(soft) - logs), 0.0), -1)
 
 
 def _match(metric: keras.Metric, rows: Tensor, batch: Batch, weight: Tensor | None) -> None:
@@ -141,8 +172,8 @@ def _wrap(identifier: Any, weighted: bool) -> keras.Metric:
             targets = ops.moveaxis(batch.rows, -1, axis)
         else:
             targets = labels.given
-            if batch.kept is not None:
-                kept = ops.reshape(batch.kept > 0, ops.shape(targets))
+            if labels.kept is not None:
+                kept = ops.reshape(labels.kept > 0, ops.shape(targets))
                 targets = ops.where(kept, targets, ops.zeros_like(targets))
         if isinstance(metric, _NEED_SHARES) and batch.meaning.kind:
             targets, outputs = (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -34,6 +35,13 @@ def default_loss(student: keras.Model) -> keras.losses.Loss:
             "The student holds different heads, and does not show which makes its outputs. Pass "
             "`loss` to compile: CCLoss() for CCHead, or TiltedDirichletLoss() for that head."
         )
+    if not any(heads):
+        warnings.warn(
+            "The student has no head from keras_cc, so the default loss, CCLoss, reads its outputs "
+            "as the CC's logits. A classifier would lose what it knows: compile it with "
+            "loss=SoftmaxCCLoss(). Or pass loss=CCLoss() to confirm the default.",
+            stacklevel=3,
+        )
     return losses[0]
 
 
@@ -54,9 +62,16 @@ class Objective:
     class_weight: Mapping[int, float] | None
 
     def __call__(
-        self, given: Given, outputs: Tensor, teach: Callable[[Tensor | None], Tensor]
+        self,
+        given: Given,
+        outputs: Tensor,
+        padding: Tensor | None,
+        teach: Callable[[Tensor | None], Tensor],
     ) -> tuple[Tensor, Batch]:
-        """The loss, and the batch for the metrics. `teach` gives the teachers' targets."""
+        """The loss, and the batch for the metrics.
+
+        `padding` is 0 at positions to leave out, and `teach` gives the teachers' targets.
+        """
         axis, labels = self.meaning.axis, None
         if given.labels is not None:
             labels = Labels(given.labels, len(outputs.shape), axis, self.ignore_class)
@@ -65,7 +80,7 @@ class Objective:
                 f"hard_weight={self.hard_weight} needs labels, but the data has none. Pass "
                 "them as `y`, for validation data too, or set hard_weight=0."
             )
-        mask, kept = row_weights(outputs), labels and labels.kept
+        mask, kept = row_weights(outputs), product(labels and labels.kept, padding)
         counted = product(mask, kept)
         soft_weight, label_weight = (
             _as_weights(w, outputs) for w in (given.soft_weight, given.label_weight)

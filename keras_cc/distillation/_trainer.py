@@ -13,6 +13,7 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._backend import Tensor
 from keras_cc._family import SoftmaxLink
+from keras_cc._hub import padding_mask, require_preprocessed
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
 from keras_cc._outputs import (
     Meaning,
@@ -47,9 +48,14 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     `soft_targets(x)` computes once, the teacher is not run. Sample weights are one array, or
     a dict with an array for `"soft_targets"` and one for `"labels"`.
 
-    The logs hold `distillation_loss`, the loss on the soft targets alone, and
-    `agreement`, the fraction of rows whose top class is the teacher's. Compiled
-    metrics compare the student's outputs with the labels if there are any, and with
+    The logs hold `distillation_loss`, the loss on the soft targets alone; `agreement`, the
+    fraction of rows whose top class is the teacher's; and `teacher_kl`, the KL divergence from the
+    soft targets to the student's prediction at the same temperature. That is 0 when they agree,
+    and suits early stopping. It is in `return_dict`, but not in the list from `evaluate`, and a
+    loss of your own has none. Positions where an input `"padding_mask"` is 0, as in KerasHub, are
+    left out of the losses and the metrics.
+
+    Compiled metrics compare the student's outputs with the labels if there are any, and with
     the soft targets otherwise. `class_weight` likewise goes by the label or by the teacher's
     top class. Calling the trainer gives the student's outputs. The class axis is the loss's.
 
@@ -63,7 +69,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             averaged, or None to train on stored targets. A single unit stands for the second
             of two classes. It runs in inference mode and is never changed; its `trainable`
             flags stay as they are.
-        student: A model on the same inputs, with one output.
+        student: A model on the same inputs, with one output. On PyTorch, it and each teacher may be
+            a `torch.nn.Module`.
         temperature: Divides the teacher's logits. `SoftmaxCCLoss` can divide the student's too.
         hard_weight: In [0, 1]. The loss is `1 - hard_weight` times the loss on the
             soft targets plus `hard_weight` times the same loss on the labels, at temperature 1.
@@ -90,7 +97,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             raise ValueError(f"`hard_weight` must be in [0, 1]. Received {hard_weight}.")
         if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
             raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
-        teacher = list(teacher) if isinstance(teacher, list | tuple) else teacher
+        is_a_list = isinstance(teacher, list | tuple)
+        teacher = list(map(_backend.as_layer, teacher)) if is_a_list else _backend.as_layer(teacher)
+        student = _backend.as_layer(student)
         _check_models(teacher, student)
         # The student's policy decides loss scaling, and each model casts its own inputs.
         kwargs.setdefault("dtype", student.dtype_policy)
@@ -121,6 +130,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
 
         The default is `CCLoss`, or `TiltedDirichletLoss` for that head. For `CCHead`'s default
         link it smooths the targets by K times the head's floor, which `export_student` undoes.
+        For a student with neither head it warns: a classifier needs `SoftmaxCCLoss`.
         """
         loss = default_loss(self.student) if loss is None else single(loss, "loss")
         if not isinstance(loss := keras.losses.get(loss), keras.losses.Loss):
@@ -149,6 +159,11 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         """As `keras.Model.evaluate`, with optional labels."""
         return self._call_keras(super().evaluate, args, kwargs)
 
+    def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        """As `keras.Model.predict`. It gives the student's outputs."""
+        require_preprocessed([self.student], x)
+        return super().predict(x, *args, **kwargs)
+
     def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
         return self._call_keras(super().train_on_batch, args, kwargs)
 
@@ -172,6 +187,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             raise ValueError(f"`top_k` must be a positive integer or None. Received {top_k!r}.")
         if not self._teachers:
             raise ValueError("There is no teacher. Call soft_targets on a trainer that has one.")
+        require_preprocessed(self._teachers, x)
         model = _teachers.SoftTargets(
             self._panel, self.temperature, top_k and int(top_k), self._meaning.axis
         )
@@ -238,7 +254,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         objective = Objective(
             self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight
         )
-        loss, batch = objective(given, outputs, lambda weights: self._teach(x, weights))
+        padding = padding_mask(x, outputs) if self._meaning.axis == -1 else None
+        loss, batch = objective(given, outputs, padding, lambda weights: self._teach(x, weights))
         # Metrics are updated here, where the soft targets are at hand.
         super().compute_metrics(x, batch, outputs)
         self._metrics_updated = True
@@ -248,6 +265,12 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         if not self._metrics_updated:  # A symbolic build asks for the metrics before the loss.
             self.compute_loss(x, y, y_pred, sample_weight, training=False)
         return self.get_metrics_result()
+
+    def get_metrics_result(self) -> dict[str, Any]:
+        results = dict(super().get_metrics_result())
+        if self._meaning.kind is None:  # The student's prediction is not known.
+            results.pop(_metrics.TEACHER_KL, None)
+        return results
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
@@ -357,8 +380,13 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         callbacks = values.get("callbacks") or []
         if "callbacks" in signature.parameters and isinstance(callbacks, list | tuple):
             values["callbacks"] = [ExplainNaN(self), *callbacks]
+        for name in "x", "validation_data":
+            require_preprocessed([*self._teachers, self.student], values.get(name))
+        wants_list = "return_dict" in signature.parameters and not values.get("return_dict")
+        values.update({"return_dict": True} if wants_list else {})
         with _backend.restoring(self.variables):
-            return method(*given.args, **given.kwargs)
+            result = method(*given.args, **given.kwargs)
+        return _metrics.as_list(self.metrics, result) if wants_list else result
 
     def _use_class_weight(self, class_weight: Any) -> None:
         """Keras's adapters need plain labels for class weights, so the step applies them."""
@@ -372,6 +400,7 @@ def _check_models(teacher: Any, student: Any) -> None:
     if teacher == [] or not all(isinstance(model, keras.Layer) for model in (*teachers, student)):
         raise ValueError(
             "The student must be a Keras 3 model, and the teacher one, a list of them, or None. "
+            "With KERAS_BACKEND=torch, a torch.nn.Module serves too. "
             f"Received teacher={teacher!r} and student={student!r}."
         )
     theirs = {id(weight) for model in teachers for weight in model.weights}

@@ -1,11 +1,13 @@
+import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras.src import backend
 from keras.src.backend import common
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from keras_cc import DistillationTrainer, SoftmaxCCLoss
+from keras_cc import DistillationTrainer, ShareModel, SoftmaxCCLoss
 from tests.helpers import CC_ERROR
 
 # KerasHub 0.32 imports private names from where Keras kept them before 3.16.
@@ -36,9 +38,22 @@ def test_causal_language_models_as_teacher_and_student():
     assert_allclose(losses[0], expected, rtol=1e-5, atol=CC_ERROR)
     assert losses[-1] < losses[0]
 
+    assert_allclose(trainer.evaluate(x, verbose=0), trainer.evaluate(x, labels, verbose=0), 1e-5)
+
     stored = trainer.soft_targets(x, top_k=53, verbose=0)
     live, offline = (
         trainer.evaluate(x, y, verbose=0) for y in (labels, {**stored, "labels": labels})
     )
     assert_allclose(offline, live, rtol=1e-5)
     assert_allclose(trainer.export_student()(x), softmax(student(x), -1), rtol=1e-5)
+
+
+def test_raw_text_is_refused_with_the_remedy():
+    task, texts = language_model(8), ["a few words", "more"]
+    task.preprocessor = keras.layers.Identity()
+    trainer, model = DistillationTrainer(task, language_model(8)), ShareModel(task)
+    trainer.compile("adam", SoftmaxCCLoss())
+    for x in texts, np.array(texts), tf.data.Dataset.from_tensors(texts):
+        for call in trainer.fit, trainer.soft_targets, model.predict, model.predict_interval:
+            with pytest.raises(ValueError, match=r"model\.preprocessor\(x\)"):
+                call(x)

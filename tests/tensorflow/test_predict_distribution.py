@@ -88,3 +88,12 @@ def test_a_tilted_head_scores_zeros_as_its_loss_does():
     assert_allclose(
         [dist.mean(), predict_distribution(exported, x).mean()], [exported(x)] * 2, rtol=1e-5
     )
+
+
+def test_a_users_method_of_the_same_name_may_call_it():
+    class Forecast(keras.Sequential):
+        def predict_distribution(self, x):
+            return predict_distribution(self, x)
+
+    found = Forecast([keras.Input((2,)), CCHead(3)]).predict_distribution(np.ones((4, 2)))
+    assert_allclose(found.mean(), np.full((4, 3), 1 / 3), rtol=1e-5)

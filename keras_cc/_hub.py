@@ -1,0 +1,46 @@
+"""KerasHub's conventions: padding that is among the inputs, and a preprocessor outside `call`."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc._backend import Tensor
+from keras_cc._checks import clash
+
+
+def padding_mask(x: Any, outputs: Tensor) -> Tensor | None:
+    """0 at the padded positions of `[batch, time, K]` outputs, if the inputs show them."""
+    # A masked language model's outputs are for other positions than its inputs.
+    if not isinstance(x, dict) or len(outputs.shape) != 3 or "mask_positions" in x:
+        return None
+    mask = x.get("decoder_padding_mask", x.get("padding_mask"))
+    if mask is None or len(mask.shape) != 2 or clash(tuple(mask.shape), tuple(outputs.shape[:2])):
+        return None
+    return ops.cast(ops.cast(mask, "bool"), "float32")
+
+
+def require_preprocessed(models: Iterable[Any], x: Any) -> None:
+    """A task applies its preprocessor only in its own `fit`, `evaluate` and `predict`."""
+    for model in models:
+        preprocessor = getattr(model, "preprocessor", None)
+        if preprocessor is None or not hasattr(model, "backbone"):
+            continue
+        fact = f"The model {model.name!r} has a preprocessor, which does not run inside keras_cc."
+        remedy = "Apply it first: x = model.preprocessor(x), or dataset.map(model.preprocessor)."
+        if any(map(_is_text, keras.tree.flatten(getattr(x, "element_spec", x)))):
+            raise ValueError(
+                f"{fact} {remedy} A language model's gives inputs, labels and weights."
+            )
+        if getattr(preprocessor, "image_converter", None) is not None:
+            message = f"{fact} {remedy} Then set model.preprocessor = None to confirm that."
+            warnings.warn(message, stacklevel=2)
+
+
+def _is_text(values: Any) -> bool:
+    if hasattr(values, "to_numpy") or isinstance(values, np.ndarray):
+        values = next(iter(np.asarray(values).flat), None)
+    return isinstance(values, str | bytes) or "string" in str(getattr(values, "dtype", ""))
