@@ -35,6 +35,10 @@ def keeps_float64() -> bool:
     return bool(keras.backend.result_type("float64", "float64") == "float64")
 
 
+def widest_float() -> str:
+    return "float64" if keeps_float64() else "float32"
+
+
 NO_FLOAT64 = (
     f"Received float64, but Keras computes in float32 on the {BACKEND} backend. For float64, "
     "call keras.config.set_x64_mode('explicit_x64') first (Keras 3.16 or later) or use the "

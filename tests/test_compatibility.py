@@ -7,6 +7,7 @@ import zipfile
 
 import keras
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from packaging.version import Version
@@ -15,6 +16,7 @@ import keras_cc
 from tests.helpers import BACKEND, CC_ERROR, ROOT, TILTED_ERROR, python, tensorflow_only
 
 FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
+PREVIOUS = ROOT / "tests/fixtures/0.3.0-tensorflow"
 OLDEST = ROOT / "tests/fixtures/0.1.0-tensorflow"
 
 
@@ -30,8 +32,6 @@ def test_saved_models(folder, tmp_path):
     # Keras imports torch to restore an optimizer that was saved on that backend.
     compiled = "torch" not in folder.name or importlib.util.find_spec("torch") is not None
     for name, expected in record["outputs"].items():
-        if name == "sample" and BACKEND != "tensorflow":
-            continue
         model = keras.saving.load_model(folder / f"{name}.keras", compile=compiled)
         model.save(tmp_path / "again.keras")
         model = keras.saving.load_model(tmp_path / "again.keras")
@@ -41,7 +41,9 @@ def test_saved_models(folder, tmp_path):
         if compiled and name in record["logs"]:
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
-            bound = TILTED_ERROR if name in ("tilted", "share_model") else CC_ERROR
+            bound = TILTED_ERROR if name in ("tilted", "share_model", "calibrated") else CC_ERROR
+            if Version(folder.name.split("-")[0]) < Version("0.4.0"):
+                logs.pop("teacher_kl", None)
             assert logs == pytest.approx(record["logs"][name], rel=1e-5, abs=bound)
     loss = keras.saving.deserialize_keras_object(record["distillation"])
     assert float(loss.compute_loss(x, x)) == pytest.approx(
@@ -58,6 +60,47 @@ def test_pickled_regressors():
             np.array(record["x"])[:, 3:], record["y"]
         )
         assert_allclose(found, record["regressor"], atol=1e-3)
+
+
+def test_a_regressor_with_groups_from_0_3_0_gives_its_answers():
+    record = json.loads((PREVIOUS / "grouped_regressor.json").read_text())
+    model = pickle.loads((PREVIOUS / "grouped_regressor.pickle").read_bytes())
+    model = pickle.loads(pickle.dumps(model))
+    x, y = pd.DataFrame(record["x"]), np.array(record["y"])
+    assert_allclose(model.predict(x), record["predict"], atol=1e-6)
+    assert_allclose(model.predict_interval(x), record["interval"], atol=1e-4)
+    assert_allclose(model.log_likelihood(x, y), record["log_likelihood"], atol=2e-3)
+    assert_allclose(model.summary(), record["summary"], atol=1e-6)
+    for call in (
+        lambda: model.contrast(x, x),
+        lambda: model.summary(p_values=True),
+        lambda: model.sample(x),
+    ):
+        with pytest.raises(ValueError, match="`fit` again"):
+            call()
+
+
+@pytest.mark.filterwarnings("ignore:The spread comes from")
+@pytest.mark.parametrize("way", ["before compile", "after compile", "as a list"])
+def test_a_share_models_weights_from_0_3_0_load_and_train_on(way):
+    record = json.loads((PREVIOUS / "share_model_weights.json").read_text())
+    model = keras_cc.ShareModel(keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)]))
+    optimizer, x = (
+        keras.optimizers.Adam(0.03, use_ema=True, ema_momentum=0.5),
+        np.array(record["x"]),
+    )
+    if way == "after compile":
+        model.compile(optimizer)
+        optimizer.build(model.trainable_variables)
+    if way == "as a list":
+        model.set_weights([np.float32(values) for values in record["weights"]])
+    else:
+        model.load_weights(PREVIOUS / "share_model.weights.h5")
+    assert_allclose(model.predict_interval(x, verbose=0), record["interval"], atol=1e-4)
+    if way == "after compile":
+        for variable, expected in zip(optimizer.variables, record["optimizer"], strict=True):
+            assert_allclose(keras.ops.convert_to_numpy(variable), expected, rtol=1e-6)
+        assert np.isfinite(model.train_on_batch(x, np.abs(x[:, :3])))
 
 
 @tensorflow_only
@@ -87,7 +130,6 @@ def test_importing_the_package_is_enough_and_leaves_tfp_out():
 def test_what_needs_tensorflow_says_so():
     for use in (
         lambda: keras_cc.ContinuousCategorical,
-        lambda: keras_cc.CCSample(),
         lambda: keras_cc.predict_distribution(None, None),
     ):
         with pytest.raises(ImportError, match="KERAS_BACKEND=tensorflow"):

@@ -12,8 +12,10 @@ LEVELS = [
     ["distribution"],
     ["ops"],
     ["_spread"],
+    ["_sampling"],
     ["_family"],
     ["_kernel"],
+    ["_hub"],
     ["_checks", "_marks"],
     ["_backend"],
 ]
@@ -35,7 +37,7 @@ def test_imports_point_down_and_stop_at_interfaces():
         root, *parts = name.split(".")
         if root == "keras_cc" and parts[0] != owner:
             assert DEPTH[parts[0]] > DEPTH[owner], f"{owner} imports {name}"
-            assert len(parts) <= 2 or parts[:2] == ["_backend", "tensorflow"], name
+            assert len(parts) <= 2, name
             assert not any(part.startswith("_") for part in parts[1:]), name
 
 

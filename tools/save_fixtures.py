@@ -1,6 +1,6 @@
 """Saves a small model of each public class, with its outputs, for the compatibility tests.
 
-    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.3.0-jax
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.4.0-jax
 
 Add a folder when a release changes what is saved, and never rewrite an old one.
 """
@@ -48,20 +48,19 @@ def models() -> dict[str, keras.Model]:
     for model in regression, trainer, tilted, softmax, share_model:
         model.fit(X, SHARES, verbose=0)
     inputs = keras.Input((4,))
-    found = {
+    return {
         "regression": regression,
         "trainer": trainer,
         "tilted": tilted,
         "tilted_mean": network(*tilted.layers, keras_cc.TiltedDirichletMean()),
         "share_model": share_model,
+        "calibrated": keras_cc.ShareModel(network(keras.layers.Dense(3))).calibrate(X, SHARES),
         "softmax_trainer": softmax,
         "unsmoothed_student": smoothed.export_student(),
         "student": trainer.export_student(CCMean(label_smoothing=0.1)),
         "operation": keras.Model(inputs, keras_cc.ops.mean(CCHead(3, link="linear")(inputs), 2.0)),
+        "sample": network(CCHead(3), keras_cc.CCSample(0.5, [1, 0, -1], True, seed=1)),
     }
-    if keras.backend.backend() == "tensorflow":
-        found["sample"] = network(CCHead(3), keras_cc.CCSample(0.5, [1, 0, -1], True, seed=1))
-    return found
 
 
 def main(folder: Path) -> None:

@@ -53,6 +53,18 @@
     The backend's own kind of model as a Keras layer, where Keras has a wrapper; else as it is.
 `frozen(variables)`
     A context in which these Keras variables are no trainable parameters to the backend.
+
+`random` is a module of its own for each backend. A seed is two integers, and `seed + 1` is another.
+
+`random.uniform(shape, seed, dtype)`, `random.normal(shape, seed, dtype)`
+    The uniforms are at the centres of their steps, so never 0 or 1.
+`random.another(seed)`
+    A seed that is far from those that count up from this one.
+`random.layer_seed(state)`
+    A seed of this replica's own, from a `SeedGenerator`'s state, which all replicas share.
+`random.run(loop, count, seed, natural, plan)`
+    `count` draws for each row of the `[rows, K]` arrays `natural`, and whether all finished. It
+    calls `loop(rows, seed, wanted, *natural)`, where `wanted` is False for any padding.
 """
 
 import contextlib
@@ -71,10 +83,13 @@ BACKEND = keras.backend.backend()
 
 if BACKEND == "tensorflow":
     from keras_cc._backend import tensorflow as _module
+    from keras_cc._backend import tensorflow_random as _random
 elif BACKEND == "jax":
     from keras_cc._backend import jax as _module  # type: ignore[no-redef]
+    from keras_cc._backend import jax_random as _random  # type: ignore[no-redef]
 elif BACKEND == "torch":
     from keras_cc._backend import torch as _module  # type: ignore[no-redef]
+    from keras_cc._backend import torch_random as _random  # type: ignore[no-redef]
 else:
     raise ImportError(
         f"keras_cc does not support the Keras backend {BACKEND!r}. Set the environment "
@@ -83,6 +98,7 @@ else:
 
 IS_EAGER = BACKEND == "torch"  # Whether kernels run one operation at a time.
 ops: Any = _module.ops
+random = _random
 matmul = _module.matmul
 constant = _module.constant
 run = _module.run
@@ -119,7 +135,6 @@ def require_tensorflow(feature: str) -> None:
     if BACKEND != "tensorflow":
         raise ImportError(
             f"{feature} needs TensorFlow, but the Keras backend is {BACKEND!r}. Set "
-            "KERAS_BACKEND=tensorflow before importing Keras. The ops, the losses, the "
-            "heads, the means, the metrics, the trainer, ShareModel and ShareRegressor work on "
-            "every backend."
+            "KERAS_BACKEND=tensorflow before importing Keras. Only the distributions need it; "
+            "keras_cc.ops.sample and the models' `sample` draw on every backend."
         )

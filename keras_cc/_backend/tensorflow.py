@@ -19,8 +19,6 @@ from keras_cc._backend.common import (
     Tensor,
     evaluated,
 )
-from keras_cc._backend.tensorflow_kernels import Traced as Traced
-from keras_cc._backend.tensorflow_kernels import padded_rows as padded_rows
 from keras_cc._backend.tensorflow_kernels import traced
 
 _VECTORIZED_MAP = inspect.unwrap(tf.vectorized_map).__code__
@@ -189,13 +187,6 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def length(array: Tensor, axis: int) -> Tensor:
     return tf.shape(array)[axis]
-
-
-def replica_seed(seed: Tensor) -> Tensor:
-    """A seed of this replica's own, from a state that all replicas share."""
-    context = tf.distribute.get_replica_context()
-    replica = context.replica_id_in_sync_group if context else 0
-    return tf.random.fold_in(tf.cast(seed, tf.int32), replica)
 
 
 def num_replicas() -> int:

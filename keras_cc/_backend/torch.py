@@ -51,11 +51,11 @@ class _Unwrapped(torch.autograd.Function):
             array.expand(info.batch_size, *array.shape) if axis is None else array.movedim(axis, 0)
             for array, axis in zip(arrays, axes[1:], strict=True)
         ]
-        outputs = _unwrapped(function, *stacked)
+        outputs = unwrapped(function, *stacked)
         return outputs, (0,) * len(outputs)
 
 
-def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
+def unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
     arrays = tuple(array.detach() for array in arrays)
     if any(map(_is_wrapped, arrays)):
         return _Unwrapped.apply(function, *arrays)
@@ -64,7 +64,7 @@ def _unwrapped(function: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 @torch.compiler.disable
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
-    return _unwrapped(functools.partial(_run, kernel, plan), *arrays)
+    return unwrapped(functools.partial(_run, kernel, plan), *arrays)
 
 
 def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
@@ -89,7 +89,7 @@ def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
 def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Tensor]:
     rows, width = arrays[0].shape
     entries = _CHUNK // 4 if plan.block else _CHUNK  # Its temporaries must fit what glibc keeps.
-    step = max((entries if arrays[0].is_cpu else 32 * entries) // width, 1)
+    step = max((entries if arrays[0].is_cpu else 32 * entries) // width**plan.degree, 1)
     if step >= rows:
         return list(kernel(*arrays))
     first = kernel(*(array[:step] for array in arrays))
@@ -185,7 +185,7 @@ def require(condition: Tensor, message: str) -> None:
         return (condition.clone(),)
 
     if not has_values(condition) or not condition.all():
-        _unwrapped(check, condition)
+        unwrapped(check, condition)
 
 
 def constant(values: Any, like: Tensor) -> Tensor:

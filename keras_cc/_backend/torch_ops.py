@@ -13,7 +13,7 @@ from keras_cc._backend.common import Tensor
 
 abs, relu, square, reciprocal = torch.abs, torch.relu, torch.square, torch.reciprocal
 exp, log, log1p, cos = torch.exp, torch.log, torch.log1p, torch.cos
-sqrt, rsqrt = torch.sqrt, torch.rsqrt
+sqrt, rsqrt, expm1, tile = torch.sqrt, torch.rsqrt, torch.expm1, torch.tile
 reshape, expand_dims, stop_gradient = torch.reshape, torch.unsqueeze, torch.detach
 ones_like, zeros_like = torch.ones_like, torch.zeros_like
 
@@ -76,6 +76,25 @@ def concatenate(arrays: list[Tensor], axis: int = 0) -> Tensor:
 
 def unstack(x: Tensor, count: int | None = None) -> list[Tensor]:
     return list(x.unbind())
+
+
+def take(x: Tensor, places: Tensor, axis: int) -> Tensor:
+    """Along the first axis."""
+    return x.index_select(0, places.flatten()).reshape(*places.shape, *x.shape[1:])
+
+
+def cumsum(x: Tensor, axis: int) -> Tensor:
+    return x.cumsum(axis, dtype=x.dtype)
+
+
+def segment_max(x: Tensor, segments: Tensor, count: int) -> Tensor:
+    """For integers."""
+    lowest = x.new_full((count,), torch.iinfo(x.dtype).min)
+    return lowest.scatter_reduce_(0, segments.long(), x, "amax")
+
+
+def segment_sum(x: Tensor, segments: Tensor, count: int) -> Tensor:
+    return x.new_zeros(count).index_add_(0, segments, x)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The KL divergence between two CCs, with its gradients, from one float64 kernel."""
+"""The KL divergence between two CCs, with its gradients, from one kernel, in float64 if it can."""
 
 import functools
 import math
@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 from keras_cc import _backend
 from keras_cc._backend import GradientRule, Plan, Tensor, ops
+from keras_cc._checks import widest_float
 from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import SecondMoments
 
-# Below this, the terms of a divergence cancel to too few digits even in float64.
-_NEAR = 1e-5
+# Below this, the terms of a divergence cancel to too few digits.
+_NEAR = {"float64": 1e-5, "float32": 1e-3}
 # Up to this many entries, compiling would save a few milliseconds a call at most.
 _PLAN = Plan(plain_up_to=2048)
 
@@ -30,7 +31,7 @@ def _step(p: Tensor, q: Tensor) -> Tensor:
 
 
 def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
-    dtype, (p, q) = p.dtype, (_shifted(ops.cast(x, "float64")) for x in (p, q))
+    dtype, (p, q) = p.dtype, (_shifted(ops.cast(x, widest_float())) for x in (p, q))
     step = _step(p, q)
     rows = SecondMoments(ops.concatenate([p, p + step / 2, q]))
     log_z, means, products = (
@@ -44,7 +45,7 @@ def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
     far = log_z[2] - log_z[0] - ops.sum(step * means[0], -1)
     # Taylor's remainder, by Simpson's rule: the integral of (1 - t) Var(step . x) at p + t step.
     near = ops.sum(step * (products[0] + 2 * products[1]), -1) / 6
-    results = ops.where(far < _NEAR, near, far), -products[0], means[2] - means[0]
+    results = ops.where(far < _NEAR[widest_float()], near, far), -products[0], means[2] - means[0]
     return tuple(ops.cast(result, dtype) for result in results)
 
 

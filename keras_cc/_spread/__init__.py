@@ -1,8 +1,9 @@
 """The spread about given logits: a mixture of tilted Dirichlets whose mean is their softmax.
 
-`design` builds the mixture from a few weights, `likelihood` scores rows, and `fitting` finds the
-weights. A `Forecast` then gives intervals, coverage and draws. `moments` and `rescaling` hold what
-is fitted by cross-entropy, and `checks` what both models refuse.
+`design` builds the mixture from a few weights, `likelihood` scores rows, `fitting` finds the
+weights, `choice` prices the components, and `verdict` checks the result. A `Forecast` then gives
+intervals, coverage and draws. `moments` and `rescaling` hold what is fitted by cross-entropy, and
+`checks` what both models refuse.
 """
 
 from keras_cc._spread.checks import (
@@ -14,6 +15,7 @@ from keras_cc._spread.checks import (
     require_targets,
     totals_for,
 )
+from keras_cc._spread.choice import fit_if_worthwhile, price
 from keras_cc._spread.design import Spread, Weights
 from keras_cc._spread.fitting import Fit, Observed, fit_spread, most_rows
 from keras_cc._spread.forecast import Forecast, mean_coverage
@@ -36,10 +38,12 @@ __all__ = [
     "check_targets",
     "dispersion_of",
     "doubts",
+    "fit_if_worthwhile",
     "fit_rescaling",
     "fit_spread",
     "mean_coverage",
     "most_rows",
+    "price",
     "require_targets",
     "row_variance",
     "score_mixture",

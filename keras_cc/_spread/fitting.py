@@ -75,7 +75,7 @@ def most_rows(classes: int) -> int:
 def fit_spread(design: Spread, rows: Observed, start: Fit | None = None, seed: int = 0) -> Fit:
     """A `start` must have one component, or as many as the design."""
     rows = rows.at_most(most_rows(design.classes))
-    start = start or _by_moments(design, rows)
+    start = start or by_moments(design, rows)
     weights = design.padded(start.weights)
     weights = weights + (design.apart(seed) if start.design.size < design.size else 0)
     problem, converged = _Problem(design, rows), False
@@ -96,7 +96,7 @@ def fit_spread(design: Spread, rows: Observed, start: Fit | None = None, seed: i
     return Fit(design, weights, slopes, -float(rows.weight @ found.loss), converged)
 
 
-def _by_moments(design: Spread, rows: Observed) -> Fit:
+def by_moments(design: Spread, rows: Observed) -> Fit:
     """The Dirichlet whose errors are as large as the rows'."""
     mean, total = special.softmax(rows.logits, 1), rows.totals(design.resolution is None)
     dispersion = dispersion_of(rows.shares(), mean, total, rows.weight)

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
+from keras_cc import _sampling
 from keras_cc._spread.design import Spread
+from keras_cc._spread.draws import as_recorded, draw_counts, draw_shares
 from keras_cc._spread.likelihood import score_rows
 from keras_cc._spread.marginals import Marginals
 
@@ -44,6 +46,20 @@ class Forecast(NamedTuple):
         if (resolution := self.design.resolution) and total is None:
             ends = np.where(ends <= resolution, 0, np.where(ends >= 1 - resolution, 1, ends))
         return np.where(self._is_empty(), 0, ends)
+
+    def sample(self, count: int, total: np.ndarray | None, seed: Any) -> np.ndarray:
+        """`[count, rows, K]` shares or counts. The `seed` is as in `keras.random`."""
+        rng = np.random.default_rng(keras.ops.convert_to_numpy(_sampling.seed_from(seed)))
+
+        def draws_of(block: Forecast, total: np.ndarray | None) -> np.ndarray:
+            shares = draw_shares(*block.components(), count, rng)
+            if total is None:
+                shares = as_recorded(shares, self.design.resolution)
+            else:
+                shares = draw_counts(shares, total, rng)
+            return np.where(block._is_empty(), 0, shares)
+
+        return np.concatenate(list(self._in_blocks(draws_of, total)), 1)
 
     def inside(self, targets: np.ndarray, level: float) -> np.ndarray:
         """Each share's chance to be in its interval, under the randomized probability transform.

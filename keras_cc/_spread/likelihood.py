@@ -39,7 +39,7 @@ def score_mixture(
     by a multiple of `targets - mean`, whose expectation is zero.
     """
     resolution = ops.full_like(targets[:, :1], spread.resolution or 0.0)
-    plan = Plan(block=2**20, degree=2) if may_be_large else Plan()
+    plan = Plan(block=2**17) if may_be_large else Plan()
     return Scored(
         *_backend.run(
             _kernel_for(spread), targets, outputs, weights, correction, resolution, plan=plan

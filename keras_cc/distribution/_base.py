@@ -10,10 +10,10 @@ from tensorflow_probability import distributions as tfd
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance_size
+from keras_cc._sampling import acceptance_rate
 from keras_cc.distribution import _information
 from keras_cc.distribution._characteristic import characteristic_function
 from keras_cc.distribution._marginals import Marginals, check_levels
-from keras_cc.distribution._samplers import acceptance_rate
 from keras_cc.distribution._select import where
 from keras_cc.distribution._shape_moments import standardized_moments
 from keras_cc.distribution._support import event_space_bijector, sample_assertions

@@ -10,10 +10,10 @@ from tensorflow_probability import distributions as tfd
 from keras_cc import ops
 from keras_cc._backend import Tensor
 from keras_cc._family import log_of_probs
+from keras_cc._sampling import GRADIENTS, check_options
 from keras_cc.distribution import _information
 from keras_cc.distribution._base import SimplexDistribution, derived, is_live, parameter, share_rows
 from keras_cc.distribution._marginals import CCMarginals, Marginals
-from keras_cc.distribution._samplers import ENVELOPES, GRADIENTS
 from keras_cc.distribution._select import where
 from keras_cc.distribution._support import parameter_assertions, simplex_bijector
 
@@ -68,12 +68,7 @@ class ContinuousCategorical(SimplexDistribution):
         parameters["gradient"] = None if gradient == "implicit" else gradient
         if (logits is None) == (probs is None):
             raise ValueError("Pass exactly one of `logits` and `probs`.")
-        for label, choice, choices in (
-            ("sampler", sampler, ENVELOPES),
-            ("gradient", gradient, GRADIENTS),
-        ):
-            if choice not in choices:
-                raise ValueError(f"`{label}` must be one of {list(choices)}. Received {choice!r}.")
+        check_options(sampler, gradient)
         with tf.name_scope(name) as name:
             self._logits, self._probs = parameter(logits, "logits"), parameter(probs, "probs")
             self._sampler, self._gradient = sampler, gradient

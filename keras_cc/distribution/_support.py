@@ -1,6 +1,5 @@
 """The simplex: checks for `validate_args`, and the bijector onto it."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,9 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from keras_cc._backend import Tensor
+from keras_cc._sampling import usable_rows
 
 tfb = tfp.bijectors
-
-
-def usable_rows(logits: Tensor) -> Tensor:
-    """Whether each row has a finite logit, and no NaN or +inf."""
-    return tf.reduce_all(logits < math.inf, -1) & tf.reduce_any(logits > -math.inf, -1)
 
 
 def parameter_assertions(value: Tensor, is_logits: bool) -> list[Any]:

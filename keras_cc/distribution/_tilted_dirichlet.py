@@ -23,6 +23,7 @@ from keras_cc._checks import (
     is_supported,
 )
 from keras_cc._kernel import exact_saddle
+from keras_cc._sampling import GAMMA, sample_tilted, tilted_rows
 from keras_cc.distribution import _information
 from keras_cc.distribution._base import (
     SimplexDistribution,
@@ -33,7 +34,6 @@ from keras_cc.distribution._base import (
 )
 from keras_cc.distribution._fit import fit_tilted
 from keras_cc.distribution._marginals import Marginals, TiltedMarginals
-from keras_cc.distribution._samplers import GAMMA, draw
 from keras_cc.distribution._select import where
 from keras_cc.distribution._support import parameter_assertions
 
@@ -183,8 +183,7 @@ class TiltedDirichlet(SimplexDistribution):
         return GAMMA
 
     def _rows(self) -> list[Tensor]:
-        logits, alpha = (tf.cast(x, tf.float64) for x in super()._rows())
-        return [where(is_supported(alpha), logits, math.nan), alpha]
+        return tilted_rows(*super()._rows())
 
     def _marginals(self, index: Any, values: Tensor) -> Marginals:
         return TiltedMarginals(self._wide(), index, values)
@@ -205,11 +204,7 @@ class TiltedDirichlet(SimplexDistribution):
         return tf.cast(value, self.dtype)
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
-        logits, alpha = self._rows()
-        draws = draw(GAMMA, [logits, alpha], count, seed)
-        tiny = np.finfo(self.dtype.as_numpy_dtype).tiny
-        present = tf.tile(logits != -math.inf, [count, 1])
-        return tf.cast(where(present & (draws < tiny), float(tiny), draws), self.dtype)
+        return sample_tilted(*super()._rows(), count, seed)
 
     def _entropy(self) -> Tensor:
         wide = self._wide()

@@ -1,25 +1,16 @@
-"""The layer that draws shares. It needs the TensorFlow backend."""
+"""The layer that draws shares."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import keras
 import numpy as np
 from keras import ops
 
-from keras_cc import _backend
+from keras_cc import _backend, _family, _sampling
 from keras_cc._backend import Tensor
 from keras_cc._marks import zero_rows
 from keras_cc.layers._mean import SharesLayer
-
-if TYPE_CHECKING:
-    from keras_cc.distribution import ContinuousCategorical
-
-
-def _distribution(**arguments: Any) -> "ContinuousCategorical":
-    from keras_cc.distribution import ContinuousCategorical
-
-    return ContinuousCategorical(**arguments)
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -27,10 +18,10 @@ class CCSample(SharesLayer):
     """Draws shares from `[..., K]` logits, with gradients: a latent variable on the simplex.
 
     >>> layer = keras_cc.CCSample(kl_weight=1.0, mean_at_inference=True, seed=0)
-    >>> layer(np.zeros((2, 3), "float32"), training=True).shape
-    TensorShape([2, 3])
+    >>> tuple(layer(np.zeros((2, 3), "float32"), training=True).shape)
+    (2, 3)
 
-    Each call makes fresh draws. The layer needs the TensorFlow backend.
+    Each call makes fresh draws.
 
     Args:
         kl_weight: Adds this multiple of KL(posterior || prior) to the model's loss,
@@ -54,7 +45,6 @@ class CCSample(SharesLayer):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        _backend.require_tensorflow("CCSample")
         if not 0 <= kl_weight < math.inf:
             raise ValueError(f"`kl_weight` must be 0 or positive. Received {kl_weight}.")
         if prior_logits is not None:
@@ -65,7 +55,7 @@ class CCSample(SharesLayer):
                     "Mark an absent class in the layer's input instead."
                 )
             prior_logits = prior_logits.tolist()
-        _distribution(logits=[0.0, 0.0], sampler=sampler, gradient=gradient)  # Checks the names.
+        _sampling.check_options(sampler or "auto", gradient or "implicit")
         super().__init__(**kwargs)
         self.kl_weight, self.prior_logits = kl_weight, prior_logits
         self.mean_at_inference = mean_at_inference
@@ -81,21 +71,19 @@ class CCSample(SharesLayer):
 
     def call(self, inputs: Tensor, training: bool = False, mask: Tensor | None = None) -> Tensor:
         logits = zero_rows(self.read(inputs), None if mask is None else ops.cast(mask, "int32"))
-        options = {"sampler": self.sampler, "gradient": self.gradient}
-        posterior = _distribution(logits=logits, **options)
+        options = {"sampler": self.sampler or "auto", "gradient": self.gradient or "implicit"}
         if self.kl_weight:
             prior = ops.convert_to_tensor(np.array(self.prior_logits or 0.0), logits.dtype)
-            prior = _distribution(logits=ops.where(logits == -math.inf, -math.inf, prior))
-            divergence = posterior.kl_divergence(prior)
+            divergence = _family.divergence(
+                logits, ops.where(logits == -math.inf, -math.inf, prior)
+            )
             weight = ops.ones_like(divergence) if mask is None else ops.cast(mask, logits.dtype)
             total = ops.sum(ops.where(weight > 0, divergence, 0.0))
             self.add_loss(self.kl_weight * total / ops.maximum(ops.sum(weight), 1.0))
         if self.mean_at_inference and not training:
-            return self.write(posterior.mean(), logits=logits, **options)
-        from keras_cc._backend.tensorflow import replica_seed
-
-        draws = posterior.sample(seed=replica_seed(self.seed_generator.next()))
-        return self.write(draws, logits=logits, **options)
+            return self.write(_family.mean(logits), logits=logits, **options)
+        seed = _backend.random.layer_seed(self.seed_generator.next())
+        return self.write(_sampling.sample(logits, seed, **options), logits=logits, **options)
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -194,6 +194,30 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return pd.Series(values[:count], self._labels()[:count], name="coverage")
         return values[:count]
 
+    def sample(
+        self, X: Any, n: int = 1, total: Any = None, seed: Any = None, present: Any = None
+    ) -> np.ndarray:
+        """`n` draws of new rows: an array with a first axis before the shape of `predict(X)`.
+
+        They follow the distribution of `predict_interval` and `log_likelihood`. A share below the
+        resolution is 0, and the others then sum to 1. Each row is drawn independently, with its own
+        doubt about the coefficients and a new group. For an average over rows, use `contrast`.
+
+        Args:
+            X: As in `fit`.
+            n: The number of draws for each row.
+            total: One number, or one for each row. The draws are then integer counts with that
+                total. Without it, a model of counts gives the shares behind them.
+            seed: As in `keras.random`.
+            present: As in `fit`.
+        """
+        _spread.check_draws(n)
+        self._require_a_new_fit("sample")
+        warn_of_other_orders(X=X, total=total)
+        rows = self._rows(X, None, present)
+        totals = _spread.totals_for(total, rows.groups.shape)
+        return self._targets.columns_of(self._predictions.forecast(rows).sample(n, totals, seed))
+
     def mean_interval(self, X: Any, level: float = 0.95, present: Any = None) -> tuple[Any, Any]:
         """The confidence interval of each expected share, as `low, high`.
 

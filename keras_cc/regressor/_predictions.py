@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_cc._spread import Fit, Forecast, Observed, Spread, fit_spread, most_rows
+from keras_cc._spread import Fit, Forecast, Observed, Spread, fit_spread, most_rows, price
 from keras_cc.regressor._leave_out import leave_out_groups, leave_out_rows
 from keras_cc.regressor._mean import Mean, slopes_of
 from keras_cc.regressor._rows import Rows
@@ -33,7 +33,7 @@ class Predictions(NamedTuple):
     def forecast(self, rows: Rows) -> Forecast:
         new_group = self.mean.new_group * (len(self.mean.intercepts) > 0)
         seen = self.observed(rows, None, self.mean.covariance.of_rows(rows, new_group))
-        design = self.spreads[0].design
+        design = self.spreads[-1].design
         known, new = (
             design.padded(fit.weights_for(seen.features, seen.offset))
             for fit in (self.spreads[0], self.spreads[-1])
@@ -77,14 +77,12 @@ class Search:
         held_out = self._held_out(solver)[1]
         pilots = [fit_spread(self.design, rows) for rows in held_out]
         predictions, held_out = self._best_ridge(solver, pilots)
-        spreads: list[Fit] = []
-        for rows, pilot in zip(held_out, pilots, strict=True):
-            single = fit_spread(self.design, rows, pilot)
-            counts = _COMPONENTS if components is None else (components,)
-            if spreads:  # A new group's spread has one component, or as many as a known one's.
-                counts = (spreads[0].design.components,)
-            is_forced = components is not None and not spreads
-            spreads.append(self._best_mixture(rows, single, counts, is_forced, seed))
+        singles = [fit_spread(self.design, *pair) for pair in zip(held_out, pilots, strict=True)]
+        spreads = [self._best_mixture(held_out[0], singles[0], components, seed)]
+        if len(held_out) > 1:
+            # A new group's intercepts move shares together, which one component cannot describe.
+            count = components or max(spreads[0].design.components, _COMPONENTS[0])
+            spreads.append(self._best_mixture(held_out[1], singles[1], count, seed))
         return predictions._replace(spreads=tuple(spreads)), held_out
 
     def _held_out(self, solver: Solver) -> tuple[Predictions, list[Observed]]:
@@ -121,30 +119,17 @@ class Search:
                 best = other
         return best[2]
 
-    def _best_mixture(
-        self, rows: Observed, single: Fit, counts: tuple[int, ...], is_forced: bool, seed: int
-    ) -> Fit:
+    def _best_mixture(self, rows: Observed, single: Fit, components: int | None, seed: int) -> Fit:
         best = single
         self.report(best, rows)
-        for count in counts:
-            price = -math.inf if is_forced else _price(best.design, count, rows.weight.sum())
-            if count == 1 or price == math.inf:
+        for count in _COMPONENTS if components is None else (components,):
+            cost = -math.inf if components else price(best.design, count, rows.weight.sum())
+            if count == 1 or cost == math.inf:
                 break
             design = Spread(self.design.classes, count, self.design.resolution)
             other = fit_spread(design, rows, single, seed)
             self.report(other, rows)
-            if other.log_likelihood < best.log_likelihood + price:
+            if other.log_likelihood < best.log_likelihood + cost:
                 break
             best = other
         return best
-
-
-def _price(design: Spread, count: int, rows: float) -> float:
-    """The nats that this many components must gain: Akaike's criterion for small samples.
-
-    It is infinite if the table is too small to try them.
-    """
-    added = (count - design.components) * design.classes
-    used = Spread(design.classes, count, design.resolution).size
-    size = rows * (design.classes - 1)
-    return 2 + added / (1 - used / size) ** 2 if size > max(10 * added, 2 * used) else math.inf

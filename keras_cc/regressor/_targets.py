@@ -89,9 +89,13 @@ class Targets(NamedTuple):
             )
         return np.asarray(present > 0)
 
+    def columns_of(self, values: np.ndarray) -> np.ndarray:
+        """`[..., K]` results with the columns of y."""
+        return values[..., : self.columns] if self.columns else values[..., 0]
+
     def like(self, values: np.ndarray, x: Any) -> Any:
         """`[rows, K]` results with the columns of y; in pandas if X is."""
-        values = values[:, : self.columns] if self.columns else values[:, 0]
+        values = self.columns_of(values)
         if not isinstance(x, pd.DataFrame):
             return values
         if self.columns:

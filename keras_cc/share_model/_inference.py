@@ -10,6 +10,7 @@ from keras import ops
 
 from keras_cc._backend import Tensor, restoring
 from keras_cc._checks import as_targets, as_tensor
+from keras_cc._hub import require_preprocessed
 from keras_cc._marks import row_weights
 from keras_cc._outputs import single
 
@@ -44,6 +45,7 @@ def read(
     If `labelled`, the data's targets and weights are read too.
     """
     network = owner.network
+    require_preprocessed([network], x)
     eagerly = owner.run_eagerly or getattr(network, "run_eagerly", False)
     settings = labelled, eagerly, owner.jit_compile and not eagerly
     groups = network.trainable_variables, network.non_trainable_variables
@@ -54,10 +56,13 @@ def read(
     if settings not in models:
         models[settings] = _Logits(network, *settings)
     model = models[settings]
-    model.take = take
+    model.take, model.has_read = take, False
     try:
         with restoring(network.variables):
             model.predict(x, **arguments)
+    except UnboundLocalError:  # That is how Keras meets empty data.
+        if model.has_read:
+            raise
     finally:
         model.take = None
 
@@ -65,6 +70,8 @@ def read(
 def read_all(owner: keras.Model, x: Any, labelled: bool, **arguments: Any) -> Batch:
     batches: list[Batch] = []
     read(owner, x, labelled, batches.append, **arguments)
+    if not batches:
+        raise ValueError("The data has no rows. If it is a stream, it may have been read already.")
     parts = zip(*batches, strict=True)
     return Batch(*(None if part[0] is None else np.concatenate(part) for part in parts))  # type: ignore[arg-type]
 
@@ -118,6 +125,6 @@ class _Logits(keras.Model):
     def _pass_on(self, result: Any) -> Any:
         found, *state = result if isinstance(result, tuple) else (result,)
         batch = Batch(**{name: ops.convert_to_numpy(values) for name, values in found.items()})
-        self.stop_predicting = bool(self.take(batch))
+        self.stop_predicting, self.has_read = bool(self.take(batch)), True
         nothing = ops.zeros((1,))
         return (nothing, *state) if state else nothing

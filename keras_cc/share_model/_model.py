@@ -12,6 +12,7 @@ from keras import ops
 from keras_cc import _backend, _family, _spread
 from keras_cc._backend import Tensor
 from keras_cc._checks import RESOLUTION, as_targets, as_tensor, check_classes, check_resolution
+from keras_cc._hub import require_preprocessed
 from keras_cc._marks import SHARES, mark, mark_of, row_weights, zero_rows
 from keras_cc._outputs import single
 from keras_cc._spread import Forecast
@@ -60,6 +61,7 @@ class ShareModel(keras.Model):
             total says how exact a row is.
         resolution: For shares, a zero means "below this".
         components: More of them can fit shares that rise together, or that have several modes.
+            With too few rows to tell them apart, they stay alike.
         **kwargs: Arguments of `keras.Model`.
     """
 
@@ -161,6 +163,11 @@ class ShareModel(keras.Model):
         self._has_warned = False
         return self
 
+    def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        """As `keras.Model.predict`."""
+        require_preprocessed([self.network], x)
+        return super().predict(x, *args, **kwargs)
+
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.evaluate`."""
         return self._watched(super().evaluate, args, kwargs)
@@ -252,6 +259,27 @@ class ShareModel(keras.Model):
         batch = batch._replace(mask=batch.mask * batch.weight)
         return _spread.mean_coverage(forecast.inside(self._targets(batch, y), level), batch.weight)
 
+    def sample(
+        self, x: Any, n: int = 1, total: Any = None, seed: Any = None, **kwargs: Any
+    ) -> np.ndarray:
+        """`n` draws of new rows, on a first axis before the shape of `predict(x)`.
+
+        They follow the distribution of `predict_interval` and `log_likelihood`, and each row is
+        drawn independently. A share below the resolution is 0, and the others then sum to 1.
+
+        Args:
+            x: Anything that `predict` takes.
+            n: The number of draws for each row.
+            total: One number, or one for each row. The draws are then integer counts with that
+                total. Without it, a model of counts gives the shares behind them.
+            seed: As in `keras.random`.
+            **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
+        """
+        _spread.check_draws(n)
+        forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
+        draws = forecast.sample(n, _spread.totals_for(total, batch.mask.shape), seed)
+        return draws.reshape(n, *batch.logits.shape).astype("float32" if total is None else "int64")
+
     def predict_distribution(self, x: Any, total: Any = None, **kwargs: Any) -> Any:
         """A `tfd.MixtureSameFamily` of `TiltedDirichlet`s. It needs the TensorFlow backend.
 
@@ -341,6 +369,8 @@ class ShareModel(keras.Model):
 
     def _watched(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         given = inspect.signature(method).bind(*args, **kwargs)
+        for name in "x", "validation_data":
+            require_preprocessed([self.network], given.arguments.get(name))
         callbacks = given.arguments.get("callbacks") or []
         if not isinstance(callbacks, keras.callbacks.CallbackList):
             given.arguments["callbacks"] = [Watcher(), *keras.tree.flatten(callbacks)]

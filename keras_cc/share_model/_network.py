@@ -28,7 +28,8 @@ def accepted(network: Any) -> keras.Layer:
 
 
 def require_logits(network: Any, outputs: Tensor | None = None) -> None:
-    if resolve(network, outputs=outputs).kind in (SHARES, LAMBDA, ETA, TILTED):
+    found = resolve(network, outputs=outputs)
+    if found.kind in (SHARES, LAMBDA, ETA, TILTED) and not found.is_hearsay:
         raise ValueError(
             "`network` must end in the logits of a softmax, but it ends in shares or in a head "
             f"from keras_cc. {_REMEDY}"
@@ -37,7 +38,8 @@ def require_logits(network: Any, outputs: Tensor | None = None) -> None:
 
 def warn_of_shares(network: Any, outputs: np.ndarray) -> None:
     """For a network that does not show what its outputs are."""
-    if resolve(network).kind is None and looks_like_shares(outputs):
+    found = resolve(network)
+    if (found.kind is None or found.is_hearsay) and looks_like_shares(outputs):
         warnings.warn(
             "The network's outputs look like shares, but they are read as logits, which flattens "
             f"every prediction. {_REMEDY}",

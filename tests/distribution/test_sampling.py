@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from keras_cc import ContinuousCategorical
-from keras_cc.distribution._samplers.envelopes import uniform
+from keras_cc._backend.tensorflow_random import uniform
 from tests import oracle
 from tests.helpers import assert_same_covariance, shared
 

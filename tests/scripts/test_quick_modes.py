@@ -90,10 +90,13 @@ def test_share_networks(run, tmp_path):
     assert errors[1] == pytest.approx(errors[0], rel=1e-3)
 
 
-def test_the_randomized_coverage_of_a_count():
-    law, draws = stats.poisson(0.7), np.random.default_rng(0).poisson(0.7, 20_000)
-    inside = calibration.inside(lambda level: np.array(law.interval(level))[:, None], draws)
-    assert inside.mean() == pytest.approx(0.9, abs=0.01)
+def test_careless_networks(run, tmp_path):
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([rng.dirichlet([9, 6, 3], 600), rng.normal(size=600)])
+    pd.DataFrame(columns, columns=["y_a", "y_b", "y_c", "x_a"]).to_csv(tmp_path / "budget_uk.csv")
+    scores = pd.read_csv(run("careless_networks", "--data", tmp_path) / "scores.csv").iloc[0]
+    assert 0.84 < scores.coverage < 0.96
+    assert scores.ratio == pytest.approx(1, abs=0.1)
 
 
 def test_benchmarks(run):

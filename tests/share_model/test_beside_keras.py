@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc import CCHead, ShareModel
 from tests.helpers import BACKEND, ROOT, TILTED_ERROR, TWO_DEVICES, python
 
-pytestmark = pytest.mark.filterwarnings("ignore:The spread was still moving")
+pytestmark = pytest.mark.filterwarnings("ignore:The spread comes from")
 _rng = np.random.default_rng(0)
 X = np.float32(_rng.normal(size=(32, 4)))
 COUNTS = np.float32(_rng.multinomial(12, [0.6, 0.3, 0.1], 32))
@@ -53,7 +53,7 @@ def test_the_same_weights_and_metrics_and_then_a_file(tmp_path):
     rows = model.log_likelihood(X, COUNTS, verbose=0)
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
-    loaded.compile(keras.optimizers.Adam(0.05))  # Another rate leaves the spread as it is.
+    loaded.compile("adam")
     assert_allclose(loaded.log_likelihood(X, COUNTS, verbose=0), rows, atol=TILTED_ERROR)
     penalty = 0.01 * np.sum(model.network.get_weights()[4] ** 2)
     plain.compile("adam", "categorical_crossentropy")
@@ -78,6 +78,9 @@ def test_masked_steps_and_padding_might_as_well_not_be_there():
     penalty = 0.01 * np.sum(model.network.get_weights()[0] ** 2)
     found = model.fit(x, y, verbose=0).history["loss"]
     assert_allclose(found, penalty - rows[:, :3].mean(), atol=TILTED_ERROR)
+    kept = x[:, :3].reshape(-1, 1, 4)[1:], y[:, :3].reshape(-1, 1, 3)[1:]
+    masked = model.coverage(x, y, verbose=0)
+    assert_allclose(model.calibrate(*kept, rescale=False).coverage(*kept, verbose=0), masked, 0.01)
     low, high = model.predict_interval(x, total=np.full((8, 4), 12), verbose=0)
     assert low.shape == high.shape == y.shape
 
@@ -101,9 +104,66 @@ def test_neither_the_scale_of_weights_nor_frozen_dropout_moves_the_spread():
     frozen.trainable = False
     for scale in 1.0, 100.0:
         model = compiled(frozen)
-        model.fit(X, COUNTS, 16, 20, 0, sample_weight=scale * WEIGHTS, shuffle=False)
+        model.fit(X, COUNTS, 16, 1, 0, sample_weight=scale * WEIGHTS, shuffle=False)
         found.append(model.spread.values())
     assert_allclose(*found, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: keras.optimizers.SGD(0.3, global_clipnorm=0.05),
+        lambda: keras.optimizers.Adam(
+            keras.optimizers.schedules.CosineDecay(0.05, 6), use_ema=True, ema_momentum=0.5
+        ),
+    ],
+    ids=["clipped", "scheduled and averaged"],
+)
+def test_no_optimizer_sees_the_spread(make):
+    plain, model = network(), compiled(optimizer=make())
+    plain.compile(make(), keras.losses.CategoricalCrossentropy(from_logits=True))
+    for each in plain, model:
+        each.fit(X, SHARES, 16, 3, 0, shuffle=False)
+    assert len(model.optimizer.variables) == len(plain.optimizer.variables)
+    for found, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+    # The spread is that of the final weights.
+    again = ShareModel(plain).calibrate(X, SHARES, rescale=False)
+    assert_allclose(*(m.log_likelihood(X, SHARES, verbose=0).mean() for m in (model, again)), 0.02)
+
+
+def test_a_frozen_network_stays_frozen_in_a_file(tmp_path):
+    frozen = network()
+    frozen.trainable = False
+    ShareModel(frozen).save(tmp_path / "model.keras")
+    assert not keras.saving.load_model(tmp_path / "model.keras").trainable_weights
+
+
+def test_intervals_follow_run_eagerly():
+    class NeedsValues(Subclassed):
+        def call(self, x):
+            return self.dense(x + 0 * keras.ops.convert_to_numpy(x))
+
+    model = ShareModel(NeedsValues())
+    model.network.dense.build((None, 4))
+    model.network.built = True
+    model.compile(run_eagerly=True)
+    low, high = model.calibrate(X, SHARES).predict_interval(X, verbose=0)
+    assert (low < high).all()
+
+
+@pytest.mark.core
+@pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
+def test_a_torch_module_is_a_network():
+    import torch
+
+    module = torch.nn.Sequential(torch.nn.Dropout(0.5), torch.nn.Linear(4, 3))
+    before = module[1].weight.detach().clone()
+    model = compiled(module)
+    model.fit(X, SHARES, verbose=0)
+    assert not torch.equal(module[1].weight, before)
+    expected = module.eval()(torch.tensor(X)).softmax(1).detach()
+    assert_allclose(model.predict(X, verbose=0), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
@@ -117,7 +177,8 @@ def test_mixed_precision(policy):
 
 def test_a_large_batch_is_scored_on_a_fair_sample():
     x, y = np.tile(X, (40, 1)), np.tile(COUNTS, (40, 1))
-    model = compiled(optimizer=keras.optimizers.SGD(0.0))
+    model = compiled(optimizer=keras.optimizers.SGD(0.0)).calibrate(X, COUNTS, rescale=False)
+    model.spread.trainable = False
     losses = model.fit(x, y, len(x), 20, verbose=0).history["loss"]
     assert np.std(losses) > 0
     assert abs(np.mean(losses) - model.evaluate(X, COUNTS, 16, 0)) < 4 * np.std(losses) / 20**0.5
@@ -135,7 +196,15 @@ def test_bad_targets_are_named_and_move_no_weight():
 
 
 def test_what_is_refused():
+    inputs = keras.Input((3,))
     for call, message in [
+        (lambda: ShareModel(keras.Model(inputs, keras.ops.softmax(inputs))), "last activation"),
+        (lambda: ShareModel(lambda x: x), "Keras 3 model"),
+        (lambda: compiled().calibrate(X, 0 * COUNTS), "No row has targets"),
+        (lambda: compiled().calibrate(X, COUNTS[:9]), "32 examples"),
+        (lambda: compiled().calibrate(X, COUNTS, -WEIGHTS), "not negative"),
+        (lambda: compiled().calibrate(X * np.nan, COUNTS), "NaN"),
+        (lambda: compiled().sample(X, 0), "`n`"),
         (lambda: ShareModel(keras.Sequential([network(), layers.Softmax()])), "last activation"),
         (lambda: ShareModel(keras.Sequential([CCHead(3)])), "plain Dense"),
         (
@@ -174,7 +243,8 @@ from tests.share_model.test_beside_keras import COUNTS, X, compiled
 with scope:
     model = compiled(optimizer="sgd")
 model.fit(X[rows], COUNTS[rows], 16 // size, 2, 0, shuffle=False)
-np.save(f"{folder}/{rank}.npy", np.append(model.network.get_weights()[0], model.spread.values()))
+score = model.log_likelihood(X, COUNTS, verbose=0).mean()
+np.savez(f"{folder}/{rank}.npz", kernel=model.network.get_weights()[0], score=score)
 """
 
 
@@ -188,11 +258,12 @@ def test_two_devices_reach_the_weights_of_one(tmp_path):
 
     def work(rank):
         python("-c", PARALLEL, rank, size, tmp_path, cwd=ROOT, **settings)
-        return np.load(tmp_path / f"{rank}.npy")
+        return np.load(tmp_path / f"{rank}.npz")
 
     model = compiled(optimizer="sgd")
     model.fit(X, COUNTS, 16, 2, 0, shuffle=False)
     for found in ThreadPoolExecutor(size).map(work, range(size)):
-        assert_allclose(
-            found, np.append(model.network.get_weights()[0], model.spread.values()), atol=2e-3
-        )
+        assert_allclose(found["kernel"], model.network.get_weights()[0], atol=1e-5)
+        # Each process fits the spread to its own rows.
+        expected = model.log_likelihood(X, COUNTS, verbose=0).mean()
+        assert found["score"] == pytest.approx(expected, abs=0.02 if size == 1 else 0.4)
