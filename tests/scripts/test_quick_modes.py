@@ -119,6 +119,7 @@ def test_benchmarks(run):
         ("election", "CBP-8749.*--results"),
         ("topics", "ap.tgz.*--data"),
         ("compress_mnist", "--data"),
+        ("pretrained", "amazonReviewSnippets.*--data"),
     ],
 )
 def test_a_failed_download_says_what_to_fetch(run, offline, script, message):

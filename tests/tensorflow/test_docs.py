@@ -32,12 +32,14 @@ def test_docstrings():
 
 @pytest.mark.parametrize("page", sorted(name for name, blocks in EXAMPLES.items() if blocks))
 def test_examples(page, tmp_path, monkeypatch):
+    assert max(len(line) for block in EXAMPLES[page] for line in block.splitlines()) <= 78
+    if page.endswith("pretrained.md"):
+        pytest.skip("tests/test_pretrained.py runs it, on PyTorch")
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), names)
     assert len(names) > 1
-    assert max(len(line) for block in EXAMPLES[page] for line in block.splitlines()) <= 78
 
 
 def test_links_and_the_reference_are_complete():
