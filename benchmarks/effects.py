@@ -23,6 +23,8 @@ from timing import save
 from keras_cc import ShareRegressor
 
 MEAN = np.array([0.5, 0.3, 0.15, 0.05])
+COVERED = 30  # The tables of each line whose intervals for new rows are checked too.
+CHEAPEST = {"components": 1, "dispersion": None}  # The effects do not depend on the spread.
 Generator = np.random.Generator
 
 
@@ -147,13 +149,14 @@ def ours(table: Table, **settings: Any) -> ShareRegressor:
     return ShareRegressor(targets, groups=groups, **settings).fit(table.x, table.y)
 
 
-def trial(make: Callable[..., Table], effect: float, rng: Generator) -> dict[str, float]:
+def trial(
+    make: Callable[..., Table], effect: float, rng: Generator, cover: bool
+) -> dict[str, float]:
     sign = rng.choice([-1, 1])
     null, new, real = make(rng, 0.0), make(rng, 0.0), make(rng, sign * effect)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        # The effects do not depend on the spread, so the second fit has the cheapest.
-        models = ours(null), ours(real, components=1, dispersion=None)
+        models = ours(null) if cover else ours(null, **CHEAPEST), ours(real, **CHEAPEST)
         effects = [model.summary(p_values=True).loc["arm"] for model in models]
     p = [np.copysign(e.p_value, e.estimate).to_numpy() for e in effects]
     tests = {
@@ -166,7 +169,7 @@ def trial(make: Callable[..., Table], effect: float, rng: Generator) -> dict[str
         found[f"false, {name}"] = np.mean(np.abs(of_null) < 0.05)
         found[f"power, {name}"] = abs(of_real[0]) < 0.05 and np.copysign(1, of_real[0]) == sign
     x = new.x.assign(group=-1) if "group" in new.x else new.x
-    for arm in 0, 1:
+    for arm in (0, 1) if cover else ():
         rows = (x.arm == arm).to_numpy()
         found[f"coverage, arm {arm}"] = models[0].coverage(x[rows], new.y[rows]).mean()
     found["warns of dependence"] = any("independent" in str(w.message) for w in said)
@@ -190,9 +193,8 @@ def main() -> None:
     for name, design in list(designs.items())[: 1 if args.quick else None]:
         saved, rng = args.output / f"effects, {name}, {count}.json", np.random.default_rng(0)
         if not saved.exists():
-            saved.write_text(
-                pd.DataFrame(trial(*design, rng) for _ in range(count)).mean().to_json()
-            )
+            trials = pd.DataFrame(trial(*design, rng, table < COVERED) for table in range(count))
+            saved.write_text(trials.mean().to_json())
         lines[name] = json.loads(saved.read_text())
         print(name, lines[name], flush=True)
     save(pd.DataFrame(lines).T.rename_axis("design").sort_index(axis=1), args, "effects")

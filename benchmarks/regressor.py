@@ -1,8 +1,11 @@
 """The time and memory of a warm ShareRegressor fit, beside a cross-validated Dirichlet regression.
 
-That has SciPy's L-BFGS with exact gradients, five folds and six ridges, and then a last fit.
+That has SciPy's L-BFGS with exact gradients, five folds and six ridges, and then a last fit. For
+counts, it is fitted to their shares. The first fit is timed in a new process, beside the imports.
 """
 
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -11,6 +14,21 @@ from scipy import optimize, special
 from timing import arguments, first_call, interleaved, save
 
 from keras_cc import ShareRegressor
+
+# A table of the Arctic lake's size.
+COLD = """
+import time
+start = time.perf_counter()
+import numpy as np
+from keras_cc import ShareRegressor
+middle = time.perf_counter()
+x = np.linspace(-1, 1, 39)[:, None]
+y = np.random.default_rng(0).gamma(5 * np.exp(x * [-1, 0, 1]))
+ShareRegressor().fit(x, y).predict_interval(x)
+print(middle - start, time.perf_counter() - middle)
+"""
+CASES = [(rows, kind) for rows in (1000, 10_000) for kind in ("Dirichlet", "logistic-normal")]
+CASES += [(100_000, "Dirichlet"), (800, "30 counts")]
 
 
 def dirichlet_loss(
@@ -40,25 +58,33 @@ def cross_validated_dirichlet(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return fit(folds >= 0, min([0.1, 0.3, 1.0, 3.0, 10.0, 30.0], key=held_out))
 
 
-def measure(rows: int, kind: str, seconds: float) -> dict[str, float]:
-    rng = np.random.default_rng(0)
+def simulate(rows: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    rng, size = np.random.default_rng(0), 30 if kind == "30 counts" else 5
     x = rng.normal(size=(rows, 10))
-    logits = x @ rng.normal(0, 0.2, (10, 5))
-    noise = rng.normal(size=(rows, 5)) @ rng.normal(0, 0.2, (5, 5))
-    y = (
-        rng.gamma(40 * special.softmax(logits, 1))
-        if kind == "Dirichlet"
-        else np.exp(logits + noise)
-    )
+    logits = x @ rng.normal(0, 0.2, (10, size))
+    noise = rng.normal(size=(rows, size)) @ rng.normal(0, 0.2, (size, size))
+    if kind == "logistic-normal":
+        return x, special.softmax(logits + noise, 1)
+    y = rng.gamma(40 * special.softmax(logits, 1))
     y = y / y.sum(1, keepdims=True)
+    return x, rng.multinomial(1000, y) if kind == "30 counts" else y
+
+
+def measure(rows: int, kind: str, seconds: float) -> dict[str, float]:
+    x, y = simulate(rows, kind)
+    model = ShareRegressor("counts" if kind == "30 counts" else "shares")
+    shares = (y + 0.5) / (y + 0.5).sum(1, keepdims=True) if kind == "30 counts" else y
     contenders = {
-        "ours": lambda: ShareRegressor().fit(x, y),
-        "base": lambda: cross_validated_dirichlet(x, y),
+        "ours": lambda: model.fit(x, y),
+        "base": lambda: cross_validated_dirichlet(x, shares),
     }
     first = first_call(contenders["ours"])
-    times = interleaved(contenders, seconds, rounds=5 if rows <= 1000 else 1)
+    if y.size <= 5000:
+        times = interleaved(contenders, seconds)
+    else:
+        times = {name: first_call(function) for name, function in contenders.items()}
     tracemalloc.start()
-    components = ShareRegressor().fit(x, y).components_
+    components = model.fit(x, y).components_
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     ratio = times["ours"] / times["base"]
@@ -73,9 +99,10 @@ def measure(rows: int, kind: str, seconds: float) -> dict[str, float]:
 
 def main() -> None:
     args = arguments(__doc__)
-    cases = [(rows, kind) for rows in (1000, 10_000) for kind in ("Dirichlet", "logistic-normal")]
+    imports, cold = map(float, subprocess.check_output([sys.executable, "-c", COLD]).split()[-2:])
+    print(f"Imports: {imports:.1f} s. A first fit and intervals: {cold / imports:.2f} times that.")
     table = pd.DataFrame(
-        {c: measure(*c, args.seconds) for c in ([(20, "Dirichlet")] if args.quick else cases)}
+        {c: measure(*c, args.seconds) for c in ([(20, "Dirichlet")] if args.quick else CASES)}
     )
     save(table.T.rename_axis(["rows", "data"]), args, "regressor")
 

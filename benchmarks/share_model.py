@@ -1,7 +1,8 @@
 """The time of a ShareModel's epoch, over cross-entropy's on the same network.
 
 The network has 32 inputs and 64 hidden units, and the batch 256 rows. It runs on the backend that
-KERAS_BACKEND names.
+KERAS_BACKEND names. The last fit of the spread is timed apart: the first, which compiles, and the
+later ones.
 """
 
 import time
@@ -14,14 +15,15 @@ from timing import arguments, save
 
 from keras_cc import ShareModel
 
-SHAPES = [(10_000, 10), (10_000, 100), (100_000, 10), (10_000, 1000)]
+SHAPES = [(10_000, 10), (10_000, 100), (10_000, 1000)]
 
 
-def epoch_times(model: keras.Model, x: np.ndarray, y: np.ndarray) -> Any:
+def epoch_times(model: keras.Model, x: np.ndarray, y: np.ndarray) -> tuple[Any, float]:
+    """The time of each epoch but the first, and the time after the last."""
     ends: list[float] = []
     clock = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: ends.append(time.perf_counter()))
-    model.fit(x, y, 256, 2 if len(x) > 10_000 else 4, 0, [clock])
-    return np.diff(ends)
+    model.fit(x, y, 256, 6, 0, [clock])
+    return np.diff(ends), time.perf_counter() - ends[-1]
 
 
 def measure(rows: int, size: int, rounds: int) -> dict[str, float]:
@@ -36,25 +38,25 @@ def measure(rows: int, size: int, rounds: int) -> dict[str, float]:
         parts = keras.Input((32,)), keras.layers.Dense(64, "relu"), keras.layers.Dense(size)
         return keras.Sequential(parts)
 
-    models = {"cross-entropy": network(), "one component": ShareModel(network(), components=1)}
-    models["default"] = ShareModel(network())
+    models, last_fits = {"cross-entropy": network(), "ShareModel": ShareModel(network())}, []
     times: dict[str, list[float]] = {name: [] for name in models}
     for name, model in models.items():
         loss = keras.losses.CategoricalCrossentropy(from_logits=True)
         model.compile("adam", loss if name == "cross-entropy" else None)
     for _ in range(rounds):
         for name, model in models.items():
-            times[name].extend(epoch_times(model, x, y))
-    base, *others = (float(np.median(values)) for values in times.values())
-    return {"cross-entropy, ms": 1000 * base} | {
-        n: t / base for n, t in zip(list(models)[1:], others, strict=True)
-    }
+            epochs, after = epoch_times(model, x, y)
+            times[name].extend(epochs)
+        last_fits.append(after)
+    base, ours = (float(np.median(values)) for values in times.values())
+    found = {"cross-entropy, ms": 1000 * base, "ratio": ours / base}
+    return found | {"last fit, cold, s": last_fits[0], "warm, s": last_fits[-1]}
 
 
 def main() -> None:
     args = arguments(__doc__)
     shapes = [(300, 3)] if args.quick else SHAPES
-    table = pd.DataFrame({shape: measure(*shape, 1 if args.quick else 3) for shape in shapes})
+    table = pd.DataFrame({shape: measure(*shape, 1 if args.quick else 2) for shape in shapes})
     save(table.T.rename_axis(["rows", "K"]), args, f"share_model_{keras.backend.backend()}")
 
 

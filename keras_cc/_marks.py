@@ -61,14 +61,11 @@ def kind_of_tensor(tensor: Tensor) -> str | None:
 
 
 def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
-    """Whether all rows are non-negative and sum to 1, or a single unit is always in [0, 1].
+    """Whether all rows are non-negative and sum to 1.
 
     Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
     """
-    *_, values = _backend.aliases(values)  # Under JAX's derivative, the innermost has the values.
-    values = ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
-    if values.shape[axis] == 1:
-        return bool(ops.all((values >= 0) & (values <= 1)))
+    values = _readable(values)
     totals = ops.sum(values, axis)
     whole = ops.abs(totals - 1) < 0.01
     padding = (totals == 0) | ops.isnan(totals)
@@ -77,9 +74,13 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
 
 def cannot_be_probabilities(values: Tensor) -> Tensor:
     """Whether any value is outside [0, 1] by more than half precision rounds."""
-    *_, values = _backend.aliases(values)
-    values = ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
+    values = _readable(values)
     return ops.any((values < -1e-6) | (values > 1.01))
+
+
+def _readable(values: Tensor) -> Tensor:
+    *_, values = _backend.aliases(values)  # Under JAX's derivative, the innermost has the values.
+    return ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
 
 
 class _Weights(keras.losses.Loss):

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_cc._family.link_table import EXPONENTS, shape_of
-from keras_cc._kernel.rules import DOUBLE
+from keras_cc._kernel.constants.contours import DOUBLE
 
 Array = NDArray[Any]
 GROUPS, DEGREE = 5, 4

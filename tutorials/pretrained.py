@@ -88,7 +88,7 @@ def plot(model: ShareModel, features: np.ndarray, text: np.ndarray, votes: np.nd
 def distil(
     tokens: np.ndarray, soft: np.ndarray, parts: Parts, make_student: Any, quick: bool
 ) -> pd.DataFrame:
-    """Each loss chooses its rate by the validation rows' `teacher_kl`, and then runs three seeds."""
+    """Each loss chooses its rate by the validation rows' `teacher_kl`, and runs three seeds."""
     train, held_out, test = ((tokens[rows], {"soft_targets": soft[rows]}) for rows in parts)
 
     def run(loss: Any, rate: float, seed: int) -> dict[str, float]:

@@ -51,6 +51,10 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     return tuple(output.reshape(batch + output.shape[1:]) for output in outputs)
 
 
+def run_on_numpy(kernel: Kernel, *arrays: Any) -> list[Any]:
+    return list(jax.device_get(_compiled(kernel)(*arrays)))
+
+
 @functools.lru_cache(maxsize=256)
 def _portable(kernel: Kernel) -> Kernel:
     return functools.partial(common.call_portably, kernel)

@@ -4,12 +4,17 @@ Every function runs on every backend, and takes any batch shape. A trailing `*al
 the CC, and holds the tilted Dirichlet's concentration otherwise. All arrays have one shape.
 """
 
-from keras_cc._family.blocks import in_fixed_blocks
-from keras_cc._family.count_likelihood import TOO_MANY, count_kernel, count_likelihood
 from keras_cc._family.derivatives import differentiable
 from keras_cc._family.divergence import divergence
-from keras_cc._family.inverse import logits_from_mean
-from keras_cc._family.likelihood import BAD_TARGET, SHARE_ON_ABSENT_CLASS, negative_log_likelihood
+from keras_cc._family.inverse_mean import logits_from_mean
+from keras_cc._family.likelihoods.cc import (
+    BAD_TARGET,
+    SHARE_ON_ABSENT_CLASS,
+    negative_log_likelihood,
+)
+from keras_cc._family.likelihoods.counts import TOO_MANY, count_kernel, count_likelihood
+from keras_cc._family.likelihoods.softmax import softmax_likelihood
+from keras_cc._family.likelihoods.tilted import censored_term, tilted_kernel, tilted_likelihood
 from keras_cc._family.moments import (
     covariance,
     covariance_product,
@@ -19,12 +24,11 @@ from keras_cc._family.moments import (
     mean_log,
     variance,
 )
-from keras_cc._family.prediction import predicted_shares
+from keras_cc._family.numpy_blocks import in_fixed_blocks
+from keras_cc._family.output_shares import predicted_shares
 from keras_cc._family.quantiles import log_odds_table, quantile, quantile_of_arrays
-from keras_cc._family.shares import log_of_probs, normalize_targets, without_residues
-from keras_cc._family.softmax_likelihood import softmax_likelihood
 from keras_cc._family.softmax_link import SoftmaxLink
-from keras_cc._family.tilted_likelihood import censored_term, tilted_kernel, tilted_likelihood
+from keras_cc._family.target_rows import log_of_probs, normalize_targets, without_residues
 
 __all__ = [
     "BAD_TARGET",

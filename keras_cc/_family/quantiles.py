@@ -8,7 +8,7 @@ import numpy as np
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._checks import is_supported
-from keras_cc._family.blocks import ENTRIES, in_fixed_blocks
+from keras_cc._family.numpy_blocks import ENTRIES, in_fixed_blocks
 from keras_cc._kernel import log_odds_quantiles
 
 _PLAN = Plan(block=ENTRIES)

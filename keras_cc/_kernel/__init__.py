@@ -1,24 +1,23 @@
 """The integral behind log Z and its moments, on `[rows, K]` tensors.
 
 The mathematics follows docs/numerics.md: `saddle`, `contour`, `integral`, `second_moments`,
-`few_classes`, `gamma`, `censoring` and `residues`; and for quantiles `clusters`, `one_share` and
-`panels`. `fits` and `rules` hold the fitted constants. `forms` chooses between `fused`, for XLA,
-and `eager`; those, `sums`, `layout` and `workarounds` hold no formula.
+`few_classes`, `gamma`, `censoring` and `residues`; and for quantiles `one_share/`. `constants/`
+holds what was fitted, and `passes/` how each backend goes over the classes.
 """
 
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
-from keras_cc._kernel.forms import Gaps, class_sum, contract, non_negative
 from keras_cc._kernel.gamma import log_peak
 from keras_cc._kernel.integral import Integral, Rows
-from keras_cc._kernel.layout import Layout
-from keras_cc._kernel.panels import log_odds_quantiles
+from keras_cc._kernel.one_share.panels import log_odds_quantiles
+from keras_cc._kernel.passes.for_backend import Gaps, class_sum, contract, non_negative
+from keras_cc._kernel.passes.layout import Layout
+from keras_cc._kernel.passes.short_sums import add
+from keras_cc._kernel.passes.workarounds import end_loop, side_by_side, stored_once
 from keras_cc._kernel.residues import is_residue
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
-from keras_cc._kernel.sums import add
-from keras_cc._kernel.workarounds import end_loop, side_by_side, stored_once
 
 __all__ = [
     "Censored",

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel.fits import Rule, Tables
-from keras_cc._kernel.forms import Basis, class_sum, contract
+from keras_cc._kernel.constants.contours import SMALL_MASS, rule_for
+from keras_cc._kernel.constants.node_tables import Rule, Tables
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
-from keras_cc._kernel.layout import column
-from keras_cc._kernel.rules import SMALL_MASS, rule_for
+from keras_cc._kernel.passes.for_backend import Basis, class_sum, contract
+from keras_cc._kernel.passes.layout import column
+from keras_cc._kernel.passes.workarounds import end_loop, is_rounding, stored_once, vectorised_cos
 from keras_cc._kernel.saddle import find_saddle
-from keras_cc._kernel.workarounds import end_loop, is_rounding, stored_once, vectorised_cos
 
 
 class Quadrature(Integral):

@@ -10,11 +10,11 @@ import numpy as np
 
 from keras_cc._backend import Tensor, on_one_thread, ops
 from keras_cc._checks import dtype_of
+from keras_cc._kernel.constants.contours import BASE, FEW_CLASSES, FEW_NODES_AND_WEIGHTS, REACH
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.integral import Integral
-from keras_cc._kernel.layout import column
-from keras_cc._kernel.rules import BASE, FEW_CLASSES, FEW_NODES_AND_WEIGHTS, REACH
-from keras_cc._kernel.sums import add, add_fractions
+from keras_cc._kernel.passes.layout import column
+from keras_cc._kernel.passes.short_sums import add, add_fractions
 
 _NODES, _WEIGHTS = np.transpose(FEW_NODES_AND_WEIGHTS)
 

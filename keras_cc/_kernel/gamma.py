@@ -8,7 +8,7 @@ import math
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
-from keras_cc._kernel.fused import add
+from keras_cc._kernel.passes.fused import add
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 # The steps and the terms of the series that reach the dtype's precision.

@@ -10,11 +10,11 @@ import math
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of, is_supported
-from keras_cc._kernel.forms import Gaps, guarded_sum
 from keras_cc._kernel.gamma import log_peak
-from keras_cc._kernel.layout import Layout
+from keras_cc._kernel.passes.for_backend import Gaps, guarded_sum
+from keras_cc._kernel.passes.layout import Layout
+from keras_cc._kernel.passes.workarounds import end_loop
 from keras_cc._kernel.residues import is_residue
-from keras_cc._kernel.workarounds import end_loop
 
 
 class Rows(Layout):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from keras_cc import _backend
 from keras_cc._backend import Tensor, ops
 from keras_cc._checks import dtype_of
-from keras_cc._kernel.forms import Gaps, class_sum
-from keras_cc._kernel.rules import SADDLE_TOLERANCE
-from keras_cc._kernel.sums import along
+from keras_cc._kernel.constants.contours import SADDLE_TOLERANCE
+from keras_cc._kernel.passes.for_backend import Gaps, class_sum
+from keras_cc._kernel.passes.short_sums import along
 
 # Flat rows need one pass, peaked ones a few, and the slowest about log2(sum(alpha)) / 2.
 _MAX_PASSES = 24

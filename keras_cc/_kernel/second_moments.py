@@ -4,9 +4,9 @@ import functools
 
 from keras_cc._backend import Tensor, ops
 from keras_cc._kernel.contour import Quadrature, parts
-from keras_cc._kernel.forms import contract
-from keras_cc._kernel.layout import column
-from keras_cc._kernel.workarounds import is_rounding
+from keras_cc._kernel.passes.for_backend import contract
+from keras_cc._kernel.passes.layout import column
+from keras_cc._kernel.passes.workarounds import is_rounding
 
 Complex = tuple[Tensor, Tensor]
 # A class with more than this share of the diagonal term is pinned down by the others.

@@ -61,9 +61,15 @@ def shown_by(model: Any, outputs: Tensor | None = None, values_axis: int | None 
         shown = _shown_by_trace(model, outputs)
     if shown.is_hearsay and outputs is not None and kind_of_tensor(outputs) in (SHARES, LAMBDA):
         shown = dataclasses.replace(shown, is_hearsay=False)
-    if shown.kind is None and values_axis is not None and looks_like_shares(outputs, values_axis):
+    if shown.kind is None and values_axis is not None and _may_be_shares(outputs, values_axis):
         return Meaning(SHARES)
     return shown if values_axis is None else shown.in_view_of(outputs)
+
+
+def _may_be_shares(outputs: Tensor, axis: int) -> bool:
+    if outputs.shape[axis] == 1:  # A single unit stands for the second of two classes.
+        return looks_like_shares(keras.ops.concatenate([1 - outputs, outputs], axis), axis)
+    return looks_like_shares(outputs, axis)
 
 
 def _trained_as(model: Any) -> Meaning:

@@ -11,11 +11,11 @@ from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance_size
 from keras_cc._sampling import acceptance_rate
-from keras_cc.distribution import _information
-from keras_cc.distribution._characteristic import characteristic_function
 from keras_cc.distribution._marginals import Marginals, check_levels
 from keras_cc.distribution._select import where
-from keras_cc.distribution._shape_moments import standardized_moments
+from keras_cc.distribution._statistics import information
+from keras_cc.distribution._statistics.characteristic import characteristic_function
+from keras_cc.distribution._statistics.shape_moments import standardized_moments
 from keras_cc.distribution._support import event_space_bijector, sample_assertions
 from keras_cc.distribution._tangent import tangent_space
 
@@ -100,7 +100,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
         """`E[exp(t . x)]` for `[..., K]` values of `t`."""
         with self._name_and_control_scope(name):
             logits, *alpha = self._wide()
-            logits = _information.shifted(logits)
+            logits = information.shifted(logits)
             tilted = logits + as_tensor(t, "float64")
             above = _family.log_normalizer(tilted, *(x + tf.zeros_like(tilted) for x in alpha))
             return tf.cast(tf.exp(above - _family.log_normalizer(logits, *alpha)), self.dtype)

@@ -11,10 +11,10 @@ from keras_cc import ops
 from keras_cc._backend import Tensor
 from keras_cc._family import log_of_probs
 from keras_cc._sampling import GRADIENTS, check_options
-from keras_cc.distribution import _information
 from keras_cc.distribution._base import SimplexDistribution, derived, is_live, parameter, share_rows
 from keras_cc.distribution._marginals import CCMarginals, Marginals
 from keras_cc.distribution._select import where
+from keras_cc.distribution._statistics import information
 from keras_cc.distribution._support import parameter_assertions, simplex_bijector
 
 
@@ -159,7 +159,7 @@ class ContinuousCategorical(SimplexDistribution):
         return self._given.shape[-1:].with_rank(1)
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        return _information.log_density(self._read_logits(), self._events(x))
+        return information.log_density(self._read_logits(), self._events(x))
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
         return GRADIENTS[self._gradient](self._sampler, self._rows()[0], count, seed)
@@ -171,7 +171,7 @@ class ContinuousCategorical(SimplexDistribution):
         return where(tf.reduce_all(logits < math.inf, -1, keepdims=True), vertex, math.nan)
 
     def _entropy(self) -> Tensor:
-        return _information.entropy(self._read_logits())
+        return information.entropy(self._read_logits())
 
     def _parameter_control_dependencies(self, is_init: bool) -> list[Any]:
         if not self.validate_args or is_init == is_live(self._given):

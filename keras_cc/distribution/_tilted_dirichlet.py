@@ -24,7 +24,6 @@ from keras_cc._checks import (
 )
 from keras_cc._kernel import exact_saddle
 from keras_cc._sampling import GAMMA, sample_tilted, tilted_rows
-from keras_cc.distribution import _information
 from keras_cc.distribution._base import (
     SimplexDistribution,
     is_live,
@@ -32,9 +31,10 @@ from keras_cc.distribution._base import (
     share_rows,
     unwrapped,
 )
-from keras_cc.distribution._fit import fit_tilted
 from keras_cc.distribution._marginals import Marginals, TiltedMarginals
 from keras_cc.distribution._select import where
+from keras_cc.distribution._statistics import information
+from keras_cc.distribution._statistics.maximum_likelihood import fit_tilted
 from keras_cc.distribution._support import parameter_assertions
 
 
@@ -200,7 +200,7 @@ class TiltedDirichlet(SimplexDistribution):
             total = tf.stop_gradient(tf.reduce_sum(x, -1, keepdims=True))
             x /= where(tf.abs(total - 1) < 1e-5, total, 1.0)
         logits, alpha = self._wide()
-        value = _information.tilted_log_density(logits, alpha, x, self._resolution)
+        value = information.tilted_log_density(logits, alpha, x, self._resolution)
         return tf.cast(value, self.dtype)
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
@@ -208,15 +208,13 @@ class TiltedDirichlet(SimplexDistribution):
 
     def _entropy(self) -> Tensor:
         wide = self._wide()
-        return tf.cast(
-            _information.cross_entropy(_information.statistics(*wide), *wide), self.dtype
-        )
+        return tf.cast(information.cross_entropy(information.statistics(*wide), *wide), self.dtype)
 
     def _mode(self) -> Tensor:
         """It is undefined if a concentration is below 1."""
         logits, alpha = self._wide()
         # The mode solves the saddle's equation for alpha - 1. A top class at 1 takes what is left.
-        gap, power = -_information.shifted(logits), tf.maximum(alpha - 1, 1e-15)
+        gap, power = -information.shifted(logits), tf.maximum(alpha - 1, 1e-15)
         point = tf.stop_gradient(exact_saddle(gap, power, -1))
         r = 1 / (point + gap)
         excess, slope = (tf.reduce_sum(power * x, -1, keepdims=True) for x in (r, r * r))

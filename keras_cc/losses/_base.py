@@ -68,8 +68,7 @@ class SharesLoss(keras.losses.Loss):
             known = -len(y_pred.shape) <= self.axis < len(y_pred.shape) and 0 not in y_pred.shape
             tops = known and ops.max(ops.stop_gradient(y_pred), self.axis)
             self._has_looked = known and bool(ops.max(tops) != ops.min(tops))
-            has_classes = self._has_looked and y_pred.shape[self.axis] > 1
-            if has_classes and looks_like_shares(y_pred, self.axis):
+            if self._has_looked and looks_like_shares(y_pred, self.axis):
                 kind = LAMBDA
         check_kind(kind, self._misreadings())
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 from keras_cc import _spread
 from keras_cc._spread import Forecast, Scored, Spread, score_rows
 from keras_cc.regressor._curvature import Covariance, gram
-from keras_cc.regressor._effects import Estimates
+from keras_cc.regressor._inference.effects import Estimates
 from keras_cc.regressor._mean import Mean
 from keras_cc.regressor._rows import Rows, contrasts, normal_nodes, times
 

@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from keras_cc._spread import Fit, Observed, doubts
-from keras_cc.regressor._effects import WEAK_RIDGE, Effects
-from keras_cc.regressor._errors import FEWEST_FREE_ROWS, FEWEST_GROUPS
-from keras_cc.regressor._independence import serial_correlation
-from keras_cc.regressor._predictions import Predictions, Search
+from keras_cc.regressor._inference.effects import WEAK_RIDGE, Effects
+from keras_cc.regressor._inference.errors import FEWEST_FREE_ROWS, FEWEST_GROUPS
+from keras_cc.regressor._inference.independence import serial_correlation
+from keras_cc.regressor._inference.predictions import Predictions, Search
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._solver import Solver
 

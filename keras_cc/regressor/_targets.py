@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from keras import ops
 
-from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION, as_tensor
+from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION
 from keras_cc._kernel import is_residue
 from keras_cc._spread import FAULTS
 from keras_cc.regressor._frames import in_pandas
@@ -58,13 +57,11 @@ class Targets(NamedTuple):
             self._refuse(values != np.round(values), values, FAULTS[2])
             self._refuse((total > LARGEST_TOTAL) & (values > 0), values, FAULTS[3])
         else:
-            values = np.where(np.abs(values) <= 1e-14 * total, 0, values)
-            values = np.where((values < 0) & (values >= -RESIDUE["float32"] * total), 0, values)
-            if (stray := (values > 0) & ~present & (total > 0)).any():
-                given, totals = values[stray], np.broadcast_to(total, values.shape)[stray]
-                pair = as_tensor(given / totals, "float32"), as_tensor(given, "float32")
-                is_zero = ops.convert_to_numpy(is_residue(*pair, values.shape[1]))
-                values[stray] = np.where(is_zero, 0, given)
+            shares = values / np.where(total > 0, total, 1)
+            is_rounded_down = (shares < 0) & (shares >= -RESIDUE["float32"])
+            values = np.where(
+                is_residue(shares, values, len(self.names), np) | is_rounded_down, 0, values
+            )
         self._refuse(values < 0, values, "Shares, percentages and counts cannot be negative.")
         self._refuse((values > 0) & ~present, values, "`present` marks that class as absent there.")
         self._refuse(
@@ -133,8 +130,6 @@ class Targets(NamedTuple):
 
 def resolution_of(shares: np.ndarray, present: np.ndarray) -> float:
     """Half the smallest share that was recorded. Without zeros, it need not be that coarse."""
-    smallest = shares[shares > RESIDUE["float32"]].min()
-    if smallest < 100 * RESIDUE["float32"]:  # Shares that lead down to a tiny one make it real.
-        smallest = max(shares[shares > 0].min(), 1e-30)
+    smallest = max(shares[shares > 0].min(), 1e-30)
     has_zeros = ((shares < smallest) & present).any()
     return float(min(smallest / 2, 0.25 if has_zeros else RESOLUTION))

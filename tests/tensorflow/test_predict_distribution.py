@@ -1,4 +1,5 @@
 import keras
+import numpy as np
 import pytest
 import tf_keras
 from keras import layers
@@ -7,6 +8,7 @@ from scipy.special import softmax
 
 import keras_cc
 from keras_cc import (
+    CCHead,
     CCLoss,
     CCMean,
     CCSample,

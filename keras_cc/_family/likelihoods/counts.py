@@ -6,7 +6,7 @@ import math
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor, ops
 from keras_cc._checks import LARGEST_TOTAL, UNSUPPORTED, is_supported
-from keras_cc._family.likelihood import require_scorable
+from keras_cc._family.likelihoods.cc import require_scorable
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._kernel import Quadrature, end_loop, log_peak
 

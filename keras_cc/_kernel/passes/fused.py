@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel.fits import Rule
-from keras_cc._kernel.layout import column
-from keras_cc._kernel.sums import add, add_fractions
-from keras_cc._kernel.workarounds import computed_after, end_loop, stored_once
+from keras_cc._kernel.constants.node_tables import Rule
+from keras_cc._kernel.passes.layout import column
+from keras_cc._kernel.passes.short_sums import add, add_fractions
+from keras_cc._kernel.passes.workarounds import computed_after, end_loop, stored_once
 
 # More slices store less, but take longer to compile.
 _SLICES = 4

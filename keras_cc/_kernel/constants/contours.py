@@ -5,7 +5,7 @@ the fit never saw. For a `Rule` it includes the dtype's rounding, and a saddle t
 its full tolerance.
 """
 
-from keras_cc._kernel.fits import Rule
+from keras_cc._kernel.constants.node_tables import Rule
 
 # The rules are accurate while |sum(r) - 1| / sigma stays below this.
 SADDLE_TOLERANCE = 0.1

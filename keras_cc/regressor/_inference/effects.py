@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from keras_cc.regressor._errors import Errors
+from keras_cc.regressor._inference.errors import Errors
 from keras_cc.regressor._mean import Mean
 from keras_cc.regressor._rows import Rows, of_groups
 from keras_cc.regressor._solver import Solver

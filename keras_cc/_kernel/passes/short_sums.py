@@ -5,8 +5,14 @@ import operator
 from collections.abc import Callable, Iterable
 
 from keras_cc._backend import IS_EAGER, Tensor, ops
+from keras_cc._kernel.passes.workarounds import stored_once
 
 _SHORT = 36
+_PAIRS: dict[str, Callable[..., Tensor]] = {
+    "sum": operator.add,
+    "max": ops.maximum,
+    "min": ops.minimum,
+}
 
 
 def add(terms: Iterable[Tensor]) -> Tensor:
@@ -28,7 +34,4 @@ def along(name: str, values: Tensor, axis: int = 0) -> Tensor:
     size = values.shape[axis]
     if IS_EAGER or axis == -1 or size is None or size > _SHORT:
         return getattr(ops, name)(values, axis, keepdims=True)
-    pair: Callable[..., Tensor] = {"sum": operator.add, "max": ops.maximum, "min": ops.minimum}[
-        name
-    ]
-    return functools.reduce(pair, ops.split(values, size, axis))
+    return stored_once(functools.reduce(_PAIRS[name], ops.split(values, size, axis)))

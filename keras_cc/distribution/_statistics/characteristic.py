@@ -12,8 +12,8 @@ import tensorflow as tf
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._kernel import Gaps, find_saddle
-from keras_cc.distribution._information import shifted
 from keras_cc.distribution._select import where
+from keras_cc.distribution._statistics.information import shifted
 
 _MAX_PANELS = 100_000
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)

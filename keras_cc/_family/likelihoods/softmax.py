@@ -6,9 +6,9 @@ import math
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._family.derivatives import differentiable, rule_of
-from keras_cc._family.likelihood import require_scorable, score
-from keras_cc._family.shares import normalize_targets, through_normalization
+from keras_cc._family.likelihoods.cc import require_scorable, score
 from keras_cc._family.softmax_link import TINY, LinkedRows, SoftmaxLink
+from keras_cc._family.target_rows import normalize_targets, through_normalization
 from keras_cc._kernel import SecondMoments, first_order
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_cc._spread import Fit, Forecast, Observed, Spread, fit_spread, most_rows, price
-from keras_cc.regressor._leave_out import leave_out_groups, leave_out_rows
+from keras_cc.regressor._inference.leave_out import leave_out_groups, leave_out_rows
 from keras_cc.regressor._mean import Mean, slopes_of
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._solver import Solver

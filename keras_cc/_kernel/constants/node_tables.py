@@ -4,7 +4,7 @@ Every integrand is built from smooth functions of one number `a` in [0, 1] for e
 class and one contour node `w`. Each such function is fitted here, once, in two
 bases: fractions where it is summed over classes, and polynomials where it is
 evaluated for each class. A row of any length is then summarised by a few sums.
-`rules` holds the parameters.
+`contours` holds the parameters.
 """
 
 import dataclasses

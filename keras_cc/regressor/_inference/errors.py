@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from keras_cc.regressor._curvature import Covariance
-from keras_cc.regressor._leave_out import leave_out_groups, leave_out_rows
+from keras_cc.regressor._inference.leave_out import leave_out_groups, leave_out_rows
 from keras_cc.regressor._solver import Solver
 
 FEWEST_GROUPS, FEWEST_FREE_ROWS = 6, 8

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel.clusters import own_and_others
-from keras_cc._kernel.forms import contract
-from keras_cc._kernel.one_share import OneShare
-from keras_cc._kernel.sums import along
-from keras_cc._kernel.workarounds import stored_once
+from keras_cc._kernel.one_share.clusters import own_and_others
+from keras_cc._kernel.one_share.density import OneShare
+from keras_cc._kernel.passes.for_backend import contract
+from keras_cc._kernel.passes.short_sums import along
+from keras_cc._kernel.passes.workarounds import stored_once
 
 _FIRST_POINTS, _MOST_POINTS = 11, 36
 _TOLERANCE = 2e-3  # A panel is split while its error may be this much of the whole mass.
@@ -108,7 +108,7 @@ def _explore(share: OneShare) -> tuple[Tensor, Tensor]:
 def _worst_middle(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Each entry's next point, and whether any still needs one."""
     panels, error = _panels(points, values)
-    worst = stored_once(along("max", error))
+    worst = along("max", error)
     middle = ops.where(error == worst, panels.start + panels.width / 2, -1e30)
     # A finished entry repeats its last point, so it does not depend on the others.
     y = ops.where(worst > _TOLERANCE, along("max", middle), points[-1:])
@@ -117,7 +117,7 @@ def _worst_middle(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     """The panels, and a bound on each one's error as a fraction of the whole mass."""
-    values = values - stored_once(along("max", values))
+    values = values - along("max", values)
     width = points[1:] - points[:-1]
     slope = (values[1:] - values[:-1]) / ops.maximum(width, 1e-12)
     bend = (slope[:-1] - slope[1:]) / ops.maximum(width[1:] + width[:-1], 1e-12)
@@ -130,5 +130,5 @@ def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     mass = size / (1 + ops.abs(left - right))
     error = size * ops.minimum(ops.abs(one - other) / 4 + ops.abs(bulge) / 50, 30.0)
     # Another class's scale can hide inside a wide panel whose neighbours show no sign of it.
-    error = (error + _DOUBT * mass * width * width) / stored_once(along("sum", mass))
+    error = (error + _DOUBT * mass * width * width) / along("sum", mass)
     return _Panels(points[:-1], width, left, right, ops.clip(bulge, -2.0, 2.0)), error

@@ -24,9 +24,9 @@ from numpy.typing import NDArray
 from keras_cc._backend import IS_EAGER, Tensor, constant, matmul
 
 if IS_EAGER:
-    from keras_cc._kernel import eager as _form
+    from keras_cc._kernel.passes import eager as _form
 else:
-    from keras_cc._kernel import fused as _form  # type: ignore[no-redef]
+    from keras_cc._kernel.passes import fused as _form  # type: ignore[no-redef]
 
 Basis = _form.Basis
 Gaps = _form.Gaps

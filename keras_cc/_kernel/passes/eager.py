@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 
 from keras_cc._backend import Tensor, has_values
-from keras_cc._kernel.fits import Rule
+from keras_cc._kernel.constants.node_tables import Rule
 
 
 def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor:

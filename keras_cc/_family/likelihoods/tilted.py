@@ -7,9 +7,9 @@ from typing import NamedTuple
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Plan, Tensor, ops
 from keras_cc._checks import UNSUPPORTED
-from keras_cc._family.likelihood import require_scorable
+from keras_cc._family.likelihoods.cc import require_scorable
 from keras_cc._family.moments import mean, mean_log
-from keras_cc._family.shares import (
+from keras_cc._family.target_rows import (
     normalize_targets,
     smoothed,
     through_normalization,

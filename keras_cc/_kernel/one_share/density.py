@@ -8,12 +8,12 @@ Each tensor has one entry, a class of a row, on its last axis.
 """
 
 from keras_cc._backend import Tensor, ops
-from keras_cc._kernel.clusters import FAR, Classes
+from keras_cc._kernel.constants.contours import ROUGH
 from keras_cc._kernel.contour import integrand
-from keras_cc._kernel.forms import Basis
-from keras_cc._kernel.rules import ROUGH
+from keras_cc._kernel.one_share.clusters import FAR, Classes
+from keras_cc._kernel.passes.for_backend import Basis
+from keras_cc._kernel.passes.short_sums import along
 from keras_cc._kernel.saddle import exact_saddle
-from keras_cc._kernel.sums import along
 
 _LARGEST_Y = 40.0  # Beyond this, a square of 1 / s would underflow.
 

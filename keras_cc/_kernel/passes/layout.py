@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from keras_cc._backend import Tensor, constant, ops
-from keras_cc._kernel.workarounds import keep_transposed, stored_once
+from keras_cc._kernel.passes.workarounds import keep_transposed, stored_once
 
 # Up to this many classes, rows go on the last axis, where they fill vector lanes.
 _NARROW = 32

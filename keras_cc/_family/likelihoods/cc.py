@@ -8,7 +8,7 @@ import keras
 from keras_cc import _backend
 from keras_cc._backend import Kernel, Tensor, ops
 from keras_cc._family.moments import covariance_product
-from keras_cc._family.shares import normalize_targets, smoothed, through_normalization
+from keras_cc._family.target_rows import normalize_targets, smoothed, through_normalization
 from keras_cc._kernel import Integral, first_order
 
 BAD_TARGET = (

@@ -4,7 +4,7 @@ from keras import ops
 
 from keras_cc._backend import Tensor
 from keras_cc._family.moments import mean
-from keras_cc._family.shares import log_of_probs
+from keras_cc._family.target_rows import log_of_probs
 from keras_cc._marks import ETA, LAMBDA, SOFTMAX, TILTED
 
 

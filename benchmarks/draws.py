@@ -1,0 +1,80 @@
+"""The time of `ops.sample`, over that of the backend's own Dirichlet sampler with the same mean.
+
+Each draw has its own parameters. It runs on the backend that KERAS_BACKEND names, in a
+`tf.function` or under `jax.jit`. benchmarks/samplers.py compares the samplers with each other.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+from scipy import special
+from timing import arguments, interleaved, save
+
+from keras_cc import ops
+
+SHAPES = [(10_000, 10), (1000, 100), (100, 1000)]
+
+
+def dirichlet(alpha: Any) -> Any:
+    if keras.backend.backend() == "jax":
+        import jax
+
+        return jax.random.dirichlet(jax.random.key(0), alpha)
+    if keras.backend.backend() == "torch":
+        import torch
+
+        return torch.distributions.Dirichlet(alpha).rsample()
+    import tensorflow_probability as tfp
+
+    return tfp.distributions.Dirichlet(alpha).sample(seed=(1, 2))
+
+
+def step(draw: Callable[[Any], Any], parameter: Any, gradient: bool) -> Callable[[], Any]:
+    def value(x: Any) -> Any:
+        return keras.ops.sum(draw(x) ** 2)
+
+    if keras.backend.backend() == "jax":
+        import jax
+
+        function = jax.jit(jax.grad(value) if gradient else value)
+    elif keras.backend.backend() == "torch":
+        import torch
+
+        parameter = parameter.clone().requires_grad_(gradient)
+        function = (lambda x: torch.autograd.grad(value(x), x)[0]) if gradient else value
+    else:
+        import tensorflow as tf
+
+        function = tf.function((lambda x: tf.gradients(value(x), x)[0]) if gradient else value)
+    function(parameter)
+    return lambda: keras.ops.convert_to_numpy(function(parameter))
+
+
+def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
+    """For peaked logits, whose means are about softmax(3 x normal)."""
+    shares = special.softmax(3 * np.random.default_rng(0).normal(size=(rows, size)), 1)
+    logits, alpha = (
+        keras.ops.convert_to_tensor(x, "float32") for x in (-1 / shares, size * shares)
+    )
+    found = {}
+    for name, gradient in ("draw", False), ("with gradient", True):
+        ours = step(lambda x: ops.sample(x, seed=0), logits, gradient)
+        times = interleaved({"ours": ours, "base": step(dirichlet, alpha, gradient)}, seconds)
+        found[f"{name}, thousands a second"] = rows / times["ours"] / 1000
+        found[f"{name}, ratio"] = times["ours"] / times["base"]
+    return found
+
+
+def main() -> None:
+    args = arguments(__doc__)
+    table = pd.DataFrame(
+        {s: measure(*s, args.seconds) for s in ([(32, 3)] if args.quick else SHAPES)}
+    )
+    save(table.T.rename_axis(["draws", "K"]), args, f"draws_{keras.backend.backend()}")
+
+
+if __name__ == "__main__":
+    main()

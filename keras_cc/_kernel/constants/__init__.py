@@ -1,0 +1,1 @@
+"""The fitted contours, and the tables that are computed along them."""

@@ -1,0 +1,1 @@
+"""The passes over the classes, in the form that suits each backend. They hold no formula."""

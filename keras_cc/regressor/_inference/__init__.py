@@ -1,0 +1,1 @@
+"""What follows from a fitted mean: errors, effects, new rows, and a check of independence."""
