@@ -13,6 +13,8 @@ nav:
       - Regress shares: guides/regression.md
       - Give a network intervals: guides/networks.md
       - Distil a classifier: guides/distillation.md
+      - Start from a pretrained model: guides/pretrained.md
+      - A latent variable on the simplex: guides/latent.md
   - Manual:
       - FAQ: faq.md
       - Backends and deployment: deployment.md

@@ -99,3 +99,21 @@ def test_without_tensorflows_hook_only_the_vectorized_map_is_lost(monkeypatch):
     assert_allclose(tf.function(grad(ops.log_normalizer))(tensor(LOGITS)), MEAN, atol=1e-6)
     with pytest.raises(NotImplementedError, match="map_fn"):
         tf.vectorized_map(ops.log_normalizer, tensor(LOGITS))
+
+
+@tensorflow_only
+def test_the_stack_shows_a_vectorized_map_through_a_function():
+    """A `tf.function` hides the map's name scope, so only the stack can tell."""
+    import tensorflow as tf
+
+    from keras_cc._backend.tensorflow import _varying_marker
+
+    markers = []
+
+    def body(row):
+        markers.append(len(_varying_marker()))
+        return row
+
+    tf.function(lambda x: body(x), autograph=False)(tf.zeros(2))
+    tf.vectorized_map(lambda x: tf.function(body, autograph=False)(x), tf.zeros(2))
+    assert markers == [0, 1]

@@ -14,7 +14,7 @@ from keras_cc._checks import CONCENTRATIONS
 from keras_cc._kernel import Quadrature
 
 # One more component, a broad Dirichlet of this weight, bounds what an extreme row can cost.
-_RESERVE = 1e-5
+RESERVE = 1e-5
 _SMALLEST_LOG_SHARE = math.log(1e-10)
 _FAR_BELOW = -1e4  # Stands for the log of an absent class's share.
 _MOST_CORRECTIONS = 24
@@ -119,8 +119,8 @@ class Spread:
         if correction is not None:
             logits = logits + correction * (1 + rate)
         broad = self._bounded((level + uniform) / 3 + ops.maximum(log_mean, _SMALLEST_LOG_SHARE))
-        reserve = Mixture(0 * level + math.log(_RESERVE), ops.exp(log_mean), 0 * broad, broad)
-        fitted = Mixture(log_weight + math.log1p(-_RESERVE), shares, logits, alpha)
+        reserve = Mixture(0 * level + math.log(RESERVE), ops.exp(log_mean), 0 * broad, broad)
+        fitted = Mixture(log_weight + math.log1p(-RESERVE), shares, logits, alpha)
         return Mixture(*(ops.concatenate(pair, 1) for pair in zip(fitted, reserve, strict=True)))
 
     def corrected(self, rough: Mixture, absent: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, special
 
-from keras_cc._spread.design import Spread, Weights
+from keras_cc._spread.design import RESERVE, Spread, Weights
 from keras_cc._spread.likelihood import Scored, score_rows
 from keras_cc._spread.moments import dispersion_of
 
@@ -78,8 +78,8 @@ def fit_spread(design: Spread, rows: Observed, start: Fit | None = None, seed: i
     start = start or by_moments(design, rows)
     weights = design.padded(start.weights)
     weights = weights + (design.apart(seed) if start.design.size < design.size else 0)
-    problem, converged = _Problem(design, rows), False
-    point = np.append(weights, start.slopes)
+    point, converged = np.append(weights, start.slopes), False
+    problem = _Problem(design, rows, point)
     found = problem.score(point)
     for _ in range(_MOST_ROUNDS):
         trial = problem.descend(point, found)
@@ -107,10 +107,20 @@ def by_moments(design: Spread, rows: Observed) -> Fit:
 
 
 class _Problem:
-    """The negative log posterior at a point, which holds the weights and then the slopes."""
+    """The negative log posterior at a point, which holds the weights and then the slopes.
 
-    def __init__(self, design: Spread, rows: Observed) -> None:
-        self.design, self.rows = design, rows
+    A row may also be a stray one, from the uniform distribution, with the reserve's probability.
+    Otherwise one stray row among precise ones would bend every weight, to broaden the reserve.
+    """
+
+    def __init__(self, design: Spread, rows: Observed, start: np.ndarray) -> None:
+        self.design, self.rows, self.stray = design, rows, np.inf
+        total, free = rows.targets.sum(1, dtype=float), (rows.logits > -np.inf).sum(1) - 1
+        uniform = -special.gammaln(free + 1)
+        if design.resolution is None:
+            uniform = uniform + special.gammaln(total + free + 1) - special.gammaln(total + 1)
+        # The loss of a stray row. It is above that of most rows, however bad their logits are.
+        self.stray = np.maximum(uniform, np.median(self.score(start).loss)) - np.log(RESERVE)
         of_slopes = np.full(rows.features.shape[1], _SLOPE_SCALE**-2)
         self.first_precision = np.append(design.prior_precision(), of_slopes)
         self.precision = self.first_precision.copy()
@@ -120,9 +130,15 @@ class _Problem:
         self.learned = [block for block in (parts.classes, parts.trend, slopes) if len(block)]
 
     def score(self, point: np.ndarray, correction: np.ndarray | None = None) -> Scored:
-        fit, rows = Fit(self.design, *np.split(point, [self.design.size])), self.rows
-        weights = fit.weights_for(rows.features, rows.offset)
-        return score_rows(self.design, rows.targets, rows.logits, weights, correction)
+        fit = Fit(self.design, *np.split(point, [self.design.size]))
+        return self._score(fit.weights_for(self.rows.features, self.rows.offset), correction)
+
+    def _score(self, weights: np.ndarray, correction: np.ndarray | None) -> Scored:
+        found = score_rows(self.design, self.rows.targets, self.rows.logits, weights, correction)
+        with np.errstate(invalid="ignore"):  # A NaN is passed on.
+            loss = -np.logaddexp(-found.loss, -self.stray)
+            in_weights = special.expit(self.stray - found.loss)[:, None] * found.in_weights
+        return found._replace(loss=loss, in_weights=in_weights)
 
     def value(self, point: np.ndarray, found: Scored) -> float:
         return float(self.rows.weight @ found.loss + self.precision @ point**2 / 2)
@@ -175,11 +191,9 @@ class _Problem:
 
         def slope(change: float) -> float:
             levels = (slopes * rows.features).sum(1) + rows.offset + change
-            moved = self.design.shifted(weights, levels)
-            scored = score_rows(self.design, rows.targets, rows.logits, moved, found.correction)
-            return float(rows.weight @ scored.in_weights[:, 0]) + self.precision[0] * (
-                point[0] + change
-            )
+            scored = self._score(self.design.shifted(weights, levels), found.correction)
+            of_prior = self.precision[0] * (point[0] + change)
+            return float(rows.weight @ scored.in_weights[:, 0] + of_prior)
 
         here, below = slope(0.0), slope(-0.5)
         return max(-0.5 * here / (here - below), -1.0) if here > max(below, 0) else 0.0

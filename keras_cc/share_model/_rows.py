@@ -159,6 +159,10 @@ class _Sample:
     def add(self, batch: Batch) -> bool:
         """Returns whether enough has been read."""
         part = slice(self.examples, self.examples + len(batch.logits))
+        if self.given is not None and part.stop > len(self.given):
+            raise ValueError(
+                f"`x` has {part.stop} examples or more, but `y` has {len(self.given)}."
+            )
         if self.weights is not None:
             weight = per_row(self.weights[part], batch.mask.ndim)
             batch = batch._replace(weight=batch.weight * weight)

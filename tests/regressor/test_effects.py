@@ -47,7 +47,7 @@ def test_two_arms_get_their_own_averages_errors_and_spreads():
     model, arms = regressor().fit(x, y), (y[ARM == 1], y[ARM == 0])
     found, welch = (
         model.contrast(x.assign(arm=1), x.assign(arm=0)),
-        stats.ttest_ind(*arms, 0, False),
+        stats.ttest_ind(*arms, equal_var=False),
     )
     assert_allclose(found.estimate, arms[0].mean(0) - arms[1].mean(0), atol=1e-4)
     assert_allclose(found.estimate / found.standard_error, welch.statistic, rtol=0.03)
