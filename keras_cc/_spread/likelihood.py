@@ -64,9 +64,7 @@ def score_rows(
     weights = np.broadcast_to(weights, (rows, spread.size))
     resolution = np.full((rows, 1), spread.resolution or 0)
     arrays = (np.asarray(x, "float32") for x in (targets, outputs, weights, correction, resolution))
-    # A larger block would slow small tables, and a smaller one pay mostly for the call.
-    entries = min(2**11, 2**9 * spread.classes)
-    return Scored(*in_fixed_blocks(_kernel_for(spread), *arrays, entries=entries))
+    return Scored(*in_fixed_blocks(_kernel_for(spread), *arrays))
 
 
 def _kernel_for(spread: Spread) -> Kernel:
