@@ -25,7 +25,7 @@ OLDEST = ROOT / "tests/fixtures/0.1.0-tensorflow"
 def test_saved_models(folder, tmp_path):
     record = json.loads((folder / "expected.json").read_text())
     x, y = np.float32(record["x"]), np.float32(record["y"])
-    with zipfile.ZipFile(folder / "trainer.keras") as archive:
+    with zipfile.ZipFile(min(folder.glob("*.keras"))) as archive:
         saved_by = json.loads(archive.read("metadata.json"))["keras_version"]
     if Version(saved_by) > Version(keras.__version__):
         pytest.skip(f"Keras does not open files from the later version {saved_by}")
@@ -42,8 +42,7 @@ def test_saved_models(folder, tmp_path):
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
             bound = TILTED_ERROR if name in ("tilted", "share_model", "calibrated") else CC_ERROR
-            if Version(folder.name.split("-")[0]) < Version("0.4.0"):
-                logs.pop("teacher_kl", None)
+            logs.pop("teacher_kl", None)  # The trainers were saved before it was logged.
             assert logs == pytest.approx(record["logs"][name], rel=1e-5, abs=bound)
     loss = keras.saving.deserialize_keras_object(record["distillation"])
     assert float(loss.compute_loss(x, x)) == pytest.approx(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from keras_cc import CCLoss, CCMean, SoftmaxCCLoss, cc_loss, ops
 from tests import oracle
-from tests.helpers import BACKEND, array, grad, tensor
+from tests.helpers import BACKEND, array, grad, tensor, tensorflow_only
 
 pytestmark = pytest.mark.core
 LOGITS = np.float32([[1, 2, 3], [3, 1, -4]])

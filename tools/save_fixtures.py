@@ -1,8 +1,9 @@
 """Saves a small model of each public class, with its outputs, for the compatibility tests.
 
-    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.4.0-jax
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.4.0-jax [names...]
 
-Add a folder when a release changes what is saved, and never rewrite an old one.
+Add a folder when a release changes what is saved, and never rewrite an old one. Name the models
+that changed, since each one costs time in every test environment.
 """
 
 import json
@@ -45,8 +46,6 @@ def models() -> dict[str, keras.Model]:
     smoothed.compile("adam", keras.losses.CategoricalCrossentropy(True, label_smoothing=0.1))
     share_model = keras_cc.ShareModel(network(keras.layers.Dense(3)), resolution=0.01)
     share_model.compile(keras.optimizers.Adam(0.01), metrics=["mae"])
-    for model in regression, trainer, tilted, softmax, share_model:
-        model.fit(X, SHARES, verbose=0)
     inputs = keras.Input((4,))
     return {
         "regression": regression,
@@ -63,22 +62,27 @@ def models() -> dict[str, keras.Model]:
     }
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, names: list[str]) -> None:
     folder.mkdir(parents=True)
     keras.utils.set_random_seed(0)
     record: dict[str, Any] = {"x": X.tolist(), "y": SHARES.tolist(), "outputs": {}, "logs": {}}
     for name, model in models().items():
+        if names and name not in names:
+            continue
+        if model.compiled:
+            model.fit(X, SHARES, verbose=0)
         model.save(folder / f"{name}.keras")
         record["outputs"][name] = model.predict(X, verbose=0).tolist()
         if model.compiled:
             record["logs"][name] = model.evaluate(X, SHARES, verbose=0, return_dict=True)
-    regressor = keras_cc.ShareRegressor(components=1, resolution=0.01).fit(X[:, 3:], SHARES)
-    (folder / "regressor.pickle").write_bytes(pickle.dumps(regressor))
-    record["regressor"] = regressor.log_likelihood(X[:, 3:], SHARES).tolist()
+    if not names or "regressor" in names:
+        regressor = keras_cc.ShareRegressor(components=1, resolution=0.01).fit(X[:, 3:], SHARES)
+        (folder / "regressor.pickle").write_bytes(pickle.dumps(regressor))
+        record["regressor"] = regressor.log_likelihood(X[:, 3:], SHARES).tolist()
     loss = keras_cc.CCDistillation(2.0, loss=keras_cc.SoftmaxCCLoss())
     record["distillation"] = keras.saving.serialize_keras_object(loss)
     record["distillation_value"] = float(loss.compute_loss(X, X))
-    if keras.backend.backend() == "tensorflow":
+    if keras.backend.backend() == "tensorflow" and not names:
         import tf_keras
 
         layer = keras_cc.ContinuousCategoricalLayer(3, "mean")
@@ -89,4 +93,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:])

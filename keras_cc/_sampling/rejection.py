@@ -50,7 +50,7 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
 
 def usable_rows(logits: Tensor) -> Tensor:
     """Whether each row has a finite logit, and no NaN or +inf."""
-    return ~ops.any(~(logits < math.inf), -1) & ops.any(logits > -math.inf, -1)
+    return ops.all(logits < math.inf, -1) & ops.any(logits > -math.inf, -1)
 
 
 @functools.cache

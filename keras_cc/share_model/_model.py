@@ -362,7 +362,7 @@ class ShareModel(keras.Model):
     def set_weights(self, weights: list[np.ndarray]) -> None:
         """As `keras.Model.set_weights`. It also takes the list that 0.3.0 gave."""
         if self.spread.built and len(weights) == len(self.weights) - 1:
-            *of_network, rate, _, _, raw = weights
+            *of_network, raw, rate, _, _ = weights
             if np.shape(raw) == self.spread.raw.shape:
                 weights = [*of_network, *self.spread.upgraded(raw, rate)]
         super().set_weights(weights)

@@ -103,6 +103,7 @@ def test_benchmarks(run):
     for script, saved in ("quantile", "quantile_tensorflow"), ("counts", "counts"):
         assert pd.read_csv(run(script, "--seconds", 0) / f"{saved}.csv").ratio.gt(0).all()
     output = run("loss", "--seconds", 0)
+    assert pd.read_csv(run("draws", "--seconds", 0) / "draws_tensorflow.csv").gt(0).all(axis=None)
     run("accuracy")
     run("samplers", "--seconds", 0)
     assert len(pd.read_csv(output / "loss_default.csv")) == 12

@@ -107,9 +107,11 @@ def test_a_users_table_gets_scores_and_predictions(run, tmp_path):
 def test_counts_and_groups_from_a_file(run, tmp_path):
     path = save(rows(share=lambda share: str(round(50 * share))), tmp_path / "soil.csv")
     flags = "--predictors", "depth", "--counts", "--group", "site", "--no-compare"
+    flags = *flags, "--reference", "sand", "--p-values"
     output = run("regress_shares", "--csv", path, "--shares", *COLUMNS.shares, *flags)
     effects = pd.read_csv(output / "summary.csv", index_col=[0, 1]).loc["depth", "clay"]
-    assert effects.low < 2 / 3 / 1450 < effects.high  # Clay's concentration follows the depth.
+    assert 0 < effects.p_value <= effects.q_value <= 1
+    assert effects.low < 1 / 1450 < effects.high  # Clay's concentration follows the depth.
     assert (output / "predictions.png").exists()
 
 

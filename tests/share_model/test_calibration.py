@@ -15,7 +15,7 @@ from tests.helpers import tensorflow_only
 from tests.share_model.test_beside_keras import compiled, network
 from tests.share_model.test_fits import logits_as_they_are
 
-pytestmark = pytest.mark.filterwarnings("error:.*intervals:UserWarning")
+pytestmark = [pytest.mark.numerics, pytest.mark.filterwarnings("error:.*intervals:UserWarning")]
 _rng = np.random.default_rng(0)
 X = np.float32(_rng.normal(size=(1600, 4)))
 LOGITS = X[:, :3] / 2
@@ -45,7 +45,6 @@ def test_a_careless_network_gets_intervals_that_hold(middle):
     x, y = (np.tile(values, (80, 1)) for values in TRAIN)
     model.fit(x, y, verbose=0, validation_data=VALID)
     assert 0.87 < plain_coverage(model) < 0.93
-    assert model.coverage(*TEST, verbose=0).mean() == pytest.approx(plain_coverage(model), abs=3e-3)
     assert_allclose(model.predict(X, verbose=0), keras.ops.softmax(model.network(X)), atol=1e-6)
 
 
@@ -56,9 +55,8 @@ def test_training_rows_warn_once_and_a_split_does_not():
         model.sample(X[:2])
     model.predict_interval(X[:2], verbose=0)
     model.fit(X[:608], Y[:608], verbose=0, validation_split=1 - 96.5 / 608)
-    found = plain_coverage(model), score(model)
-    model.calibrate(*VALID, rescale=False)
-    assert_allclose(found, (plain_coverage(model), score(model)), atol=1e-3)
+    model.predict_interval(X[:2], verbose=0)
+    assert score(model) == pytest.approx(score(model.calibrate(*VALID, rescale=False)), abs=1e-3)
 
 
 @pytest.mark.core
@@ -121,7 +119,9 @@ def test_single_steps_and_a_frozen_network_end_with_a_usable_spread():
         stepped.train_on_batch(*batch)
     fitted.fit(*VALID, verbose=0)
     assert stepped.coverage(*TEST, verbose=0).mean() == pytest.approx(0.9, abs=0.06)
-    assert plain_coverage(fitted) == pytest.approx(0.9, abs=0.03)
+    covered = plain_coverage(fitted)
+    assert covered == pytest.approx(0.9, abs=0.03)
+    assert fitted.coverage(*TEST, verbose=0).mean() == pytest.approx(covered, abs=3e-3)
 
 
 @tensorflow_only

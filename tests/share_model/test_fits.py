@@ -13,6 +13,7 @@ from keras_cc import ShareModel, predict_distribution
 from tests.helpers import tensorflow_only
 from tests.share_model.test_beside_keras import COUNTS, Subclassed, X, compiled
 
+pytestmark = pytest.mark.numerics
 MEAN = np.array([0.7, 0.22, 0.08])
 
 
@@ -116,6 +117,7 @@ def test_draws_agree_with_the_prediction_the_intervals_and_the_likelihood():
 
 @pytest.mark.core
 @pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore:The spread has not")
 def test_counts_add_up_and_give_the_mean_and_the_interval():
     model = far_from_the_dirichlet(targets="counts")
     outcomes = np.float32([n for n in itertools.product(range(21), repeat=3) if sum(n) == 20])
