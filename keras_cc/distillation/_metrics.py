@@ -15,13 +15,13 @@ from keras import ops
 from keras_cc import _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_tensor
-from keras_cc._marks import SHARES, SOFTMAX, TILTED, mark, zero_rows
+from keras_cc._marks import SHARES, TILTED, mark, zero_rows
 from keras_cc._outputs import Meaning
+from keras_cc.distillation._divergence import divergences
 from keras_cc.distillation._labels import Labels, product
 from keras_cc.metrics import MeanAbsoluteError, RootMeanSquaredError
 
 TEACHER_KL = "teacher_kl"
-_SMALLEST = 1e-37  # Below this, float32 may flush a share to 0.
 _NEED_SHARES = (MeanAbsoluteError, RootMeanSquaredError)
 _NEED_ROWS = (
     *_NEED_SHARES,
@@ -47,6 +47,13 @@ class Batch:
     soft_weight: Tensor | None
     label_weight: Tensor | None
     distillation_loss: Tensor
+    training: bool
+
+    @functools.cached_property
+    def taught(self) -> Tensor:
+        """Each row's weight on its soft targets. A row of zeros is padding."""
+        rows = ops.cast(ops.any(self.soft != 0, -1), "float32")
+        return product(rows, self.counted, self.soft_weight)
 
     @functools.cached_property
     def shares(self) -> Tensor:
@@ -102,18 +109,14 @@ def own_metrics() -> list[keras.Metric]:
     def loss(metric: keras.Metric, batch: Batch) -> None:
         metric.update_state(batch.distillation_loss, ops.shape(batch.outputs)[0])
 
-    def weight(batch: Batch) -> Tensor:
-        """A row of zeros is padding, where the teacher has no top class."""
-        rows = ops.cast(ops.any(batch.soft != 0, -1), "float32")
-        return product(rows, batch.counted, batch.soft_weight)
-
     def agreement(metric: keras.Metric, batch: Batch) -> None:
-        _match(metric, batch.soft, batch, weight(batch))
+        _match(metric, batch.soft, batch, batch.taught)
 
     def teacher_kl(metric: keras.Metric, batch: Batch) -> None:
         if batch.meaning.kind is not None:
-            counted = weight(batch)
-            metric.update_state(ops.where(counted == 0, 0.0, _divergence(batch)), counted)
+            outputs = ops.moveaxis(ops.stop_gradient(batch.outputs), batch.meaning.axis, -1)
+            found = divergences(batch.meaning, batch.soft, outputs, batch.taught, batch.training)
+            metric.update_state(*found)
 
     return [
         _Wrapper(keras.metrics.Mean(name="distillation_loss"), loss, "down"),
@@ -127,19 +130,6 @@ def as_list(metrics: list[keras.Metric], logs: dict[str, Any]) -> list[Any]:
     names = [inner.name for metric in metrics for inner in getattr(metric, "metrics", [metric])]
     names = [*names, *sorted(set(logs) - set(names))]
     return [logs[name] for name in names if name in logs and name != TEACHER_KL]
-
-
-def _divergence(batch: Batch) -> Tensor:
-    """Each row's KL divergence from its soft targets to the student's prediction."""
-    meaning, soft = batch.meaning, ops.cast(batch.soft, "float32")
-    soft = soft * ops.reciprocal(ops.sum(soft, -1, keepdims=True))
-    if meaning.kind == SOFTMAX and not meaning.smoothing:
-        logits = ops.cast(ops.stop_gradient(batch.scores), "float32")
-        logs = ops.log_softmax(logits / meaning.link.temperature if meaning.link else logits)
-    else:  # Undoing the smoothing can leave a share of 0, which counts as Keras's epsilon.
-        floor = ops.minimum(soft, keras.config.epsilon())
-        logs = ops.log(ops.maximum(ops.cast(batch.shares, "float32"), floor))
-    return ops.sum(ops.where(soft > _SMALLEST, soft * (ops.log(soft) - logs), 0.0), -1)
 
 
 def _match(metric: keras.Metric, rows: Tensor, batch: Batch, weight: Tensor | None) -> None:

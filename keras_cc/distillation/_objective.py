@@ -60,6 +60,7 @@ class Objective:
     hard_weight: float
     ignore_class: int | None
     class_weight: Mapping[int, float] | None
+    training: bool
 
     def __call__(
         self,
@@ -104,9 +105,8 @@ class Objective:
             on_hard = term(self._loss_on_labels(), hard, label_weight)
             total = (1 - self.hard_weight) * on_soft + self.hard_weight * on_hard
         reported = ops.stop_gradient(on_soft) * _backend.num_replicas()
-        batch = Batch(
-            self.meaning, soft, labels, outputs, counted, kept, soft_weight, label_weight, reported
-        )
+        weights = counted, kept, soft_weight, label_weight
+        batch = Batch(self.meaning, soft, labels, outputs, *weights, reported, self.training)
         return total + fault, batch
 
     def _soft_targets(

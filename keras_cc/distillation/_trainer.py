@@ -52,12 +52,14 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     fraction of rows whose top class is the teacher's; and `teacher_kl`, the KL divergence from the
     soft targets to the student's prediction at the same temperature. That is 0 when they agree,
     and suits early stopping. It is in `return_dict`, but not in the list from `evaluate`, and a
-    loss of your own has none. Positions where an input `"padding_mask"` is 0, as in KerasHub, are
-    left out of the losses and the metrics.
+    loss of your own has none. A training step of over 32,768 entries takes it on a sample of rows.
+    Where undoing a smoothing leaves a predicted share of 0, it counts as 1e-7.
 
-    Compiled metrics compare the student's outputs with the labels if there are any, and with
-    the soft targets otherwise. `class_weight` likewise goes by the label or by the teacher's
-    top class. Calling the trainer gives the student's outputs. The class axis is the loss's.
+    Positions where an input `"padding_mask"` is 0, as in KerasHub, are left out of the losses and
+    the metrics. Compiled metrics compare the student's outputs with the labels if there are any,
+    and with the soft targets otherwise. `class_weight` likewise goes by the label or by the
+    teacher's top class. Calling the trainer gives the student's outputs. The class axis is the
+    loss's.
 
     Use `CCLoss`, `SoftmaxCCLoss` or cross-entropy. **A student with `TiltedDirichletHead` is a
     poor classifier**: on MNIST it scores 88%, or 78% with `concentration="inputs"`, against
@@ -252,7 +254,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         self._has_read_indices = self._has_read_indices or given.indices is not None
         class_weight = dict(self._class_weight) if training and self._class_weight else None
         objective = Objective(
-            self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight
+            self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight, training
         )
         padding = padding_mask(x, outputs) if self._meaning.axis == -1 else None
         loss, batch = objective(given, outputs, padding, lambda weights: self._teach(x, weights))

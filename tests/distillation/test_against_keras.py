@@ -11,7 +11,7 @@ from tests.distillation.models import LABELS, X
 from tests.helpers import BACKEND, CC_ERROR, ROOT, python
 
 WEIGHTS = np.abs(X[:, 0]) * (np.arange(len(X)) % 4 > 0)
-OWN = ("distillation_loss", "agreement")
+OWN = ("distillation_loss", "agreement", "teacher_kl")
 
 
 def cross_entropy(**options):
@@ -136,7 +136,10 @@ def test_single_batches():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(("monitor", "best"), [("agreement", max), ("val_distillation_loss", min)])
+@pytest.mark.parametrize(
+    ("monitor", "best"),
+    [("agreement", max), ("val_distillation_loss", min), ("val_teacher_kl", min)],
+)
 def test_callbacks_know_which_way_is_better(monitor, best, tmp_path):
     trainer = DistillationTrainer(models.teacher(), classifier())
     trainer.compile(keras.optimizers.Adam(0.05), cross_entropy())

@@ -112,6 +112,17 @@ def test_teacher_kl_is_zero_for_a_copy_at_a_large_vocabulary_and_any_temperature
     assert abs(trainer.evaluate(X[:8], verbose=0, return_dict=True)["teacher_kl"]) < 1e-5
 
 
+def test_a_large_training_step_takes_teacher_kl_on_a_fair_sample():
+    x = np.float32(np.random.default_rng(0).normal(size=(64, 32, 4)) * np.arange(32)[:, None])
+    teacher, other = (keras.Sequential([keras.Input((32, 4)), layers.Dense(99)]) for _ in range(2))
+    trainer = DistillationTrainer(teacher, other)
+    trainer.compile(keras.optimizers.SGD(0.0), keras.losses.CategoricalCrossentropy(True))
+    rows = divergence(*(special.softmax(array(m(x)).astype(float), -1) for m in (teacher, other)))
+    logs = trainer.fit(x, batch_size=64, verbose=0, validation_data=(x,)).history
+    assert_allclose(logs["val_teacher_kl"], rows.mean(), rtol=1e-4)
+    assert_allclose(logs["teacher_kl"], rows.mean(), atol=4 * rows.std() / 330**0.5)
+
+
 @pytest.mark.core
 def test_a_padding_mask_among_the_inputs_is_honoured():
     def model():

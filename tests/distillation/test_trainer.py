@@ -63,7 +63,9 @@ def test_hard_labels_and_logs(labels):
         "agreement": np.mean(soft.argmax(1) == logits.argmax(1)),
         "accuracy": np.mean(logits.argmax(1) == LABELS),
     }
-    assert logs_of(trainer, X, labels) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
+    logs = logs_of(trainer, X, labels)
+    assert logs.pop("teacher_kl") > 0
+    assert logs == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
 
 
 @pytest.mark.core
