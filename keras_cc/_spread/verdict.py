@@ -17,9 +17,11 @@ def doubts(fit: Fit, rows: Observed, remedy: str) -> str | None:
     design, rows = fit.design, rows.at_most(max(_ENTRIES // fit.design.classes, _FEWEST_ROWS))
     forecast = Forecast(design, rows.logits, fit.weights_for(rows.features, rows.offset))
     log_weight, _, alpha = forecast.components()
-    log_alpha = np.log(np.where(rows.logits[:, None] == -np.inf, 1e-9, alpha).max(-1))
-    highest = np.exp(np.median((np.exp(log_weight) * log_alpha).sum(1)))
-    if design.resolution and highest > design.highest / 2:
+    logs = (np.exp(log_weight)[..., None] * np.log(alpha)).sum(1)
+    alpha = np.exp(np.ma.masked_where(rows.logits == -np.inf, logs))
+    # One class's concentration may drift high, where the others already pin its share down.
+    typical, highest = (np.ma.median(x) for x in (np.ma.median(alpha, 1), alpha.max(1)))
+    if design.resolution and typical > design.highest / 2:
         return (
             "The concentration is at its upper bound, so the intervals are wider than the "
             "errors. Are the targets constant, or a function of the inputs? To model changes "
