@@ -22,7 +22,7 @@ from support.review_votes import RATINGS
 
 from keras_cc import DistillationTrainer, ShareModel, SoftmaxCCLoss
 
-RATES = (1e-4, 3e-4, 1e-3)
+RATES = (3e-4, 1e-3)
 Parts = list[np.ndarray]  # The places of the training, validation and test rows.
 
 
@@ -88,16 +88,20 @@ def plot(model: ShareModel, features: np.ndarray, text: np.ndarray, votes: np.nd
 def distil(
     tokens: np.ndarray, soft: np.ndarray, parts: Parts, make_student: Any, quick: bool
 ) -> pd.DataFrame:
-    """Each loss chooses its rate by the validation rows' `teacher_kl`, and runs three seeds."""
+    """Each loss chooses its rate by the validation rows' `teacher_kl`, and runs two seeds."""
+    # The rows are in order of length. Batches of like lengths, in a random order, need no padding.
+    batches = np.split(parts[0], range(32, len(parts[0]), 32))
+    order = [*np.random.default_rng(0).permutation(len(batches) - 1), -1]
+    parts = [np.concatenate([batches[place] for place in order]), *parts[1:]]
     train, held_out, test = ((tokens[rows], {"soft_targets": soft[rows]}) for rows in parts)
 
     def run(loss: Any, rate: float, seed: int) -> dict[str, float]:
         keras.utils.set_random_seed(seed)
-        trainer, epochs = DistillationTrainer(None, make_student()), 1 if quick else 3
-        steps = epochs * -(-len(parts[0]) // 32)
+        trainer, epochs = DistillationTrainer(None, make_student()), 1 if quick else 2
+        steps = epochs * len(batches)
         schedule = keras.optimizers.schedules.CosineDecay(rate, steps)
         trainer.compile(keras.optimizers.Adam(schedule), loss)
-        trainer.fit(*train, 32, epochs, 0)
+        trainer.fit(*train, 32, epochs, 0, shuffle=False)
         chosen, found = (
             trainer.evaluate(*d, verbose=0, return_dict=True) for d in (held_out, test)
         )
@@ -112,7 +116,7 @@ def distil(
     for name, loss in losses.items():
         tried = [run(loss, rate, 0) for rate in RATES[: 1 if quick else None]]
         best = min(tried, key=lambda found: found["validation"])
-        runs = [best, *(run(loss, best["rate"], seed) for seed in (() if quick else (1, 2)))]
+        runs = [best, *(run(loss, best["rate"], seed) for seed in (() if quick else (1,)))]
         results[name] = pd.DataFrame(runs).agg(["mean", "std"])
         print(name, tried, flush=True)
     return pd.concat(results)
@@ -131,6 +135,9 @@ def main() -> None:
     from support import encoders
 
     review, text, votes = (values[: 200 if args.quick else None] for values in reviews)
+    tokens = encoders.tokenize(text)
+    by_length = np.argsort((tokens != 0).sum(1), kind="stable")
+    review, text, votes, tokens = (values[by_length] for values in (review, text, votes, tokens))
     names, index = np.unique(review, return_inverse=True)
     if len(names) < 5:
         sys.exit(f"The sentences are from {len(names)} reviews, and the split needs at least 5.")
@@ -139,13 +146,9 @@ def main() -> None:
     keras.utils.set_random_seed(0)
 
     # Each frozen model runs once.
-    tokens = encoders.tokenize(text)
-    features = keras.Sequential([keras.layers.TorchModuleWrapper(encoders.encoder())]).predict(
-        tokens
-    )
-    soft = DistillationTrainer(
-        encoders.classifier(), encoders.small_classifier(), 2.0
-    ).soft_targets(tokens)
+    encoder = keras.Sequential([keras.layers.TorchModuleWrapper(encoders.encoder())])
+    trainer = DistillationTrainer(encoders.classifier(), encoders.small_classifier(), 2.0)
+    features, soft = encoder.predict(tokens, verbose=2), trainer.soft_targets(tokens, verbose=2)
 
     head, test = trained_head(features, votes, parts, 2 if args.quick else 100), parts[2]
     results = {
