@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from keras_cc._kernel import rules
+from keras_cc._kernel.constants import contours
 from keras_cc._kernel.constants.contours import DOUBLE, SADDLE_TOLERANCE, SMALL_MASS
 from keras_cc._kernel.constants.node_tables import Rule, exponent
 
@@ -26,13 +26,13 @@ Array = NDArray[Any]
 PROBES = np.array([1e-4, 0.003, 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.3, 0.6, 1.0])
 # name: (starting point, rounding error, highest power of the pole, lowest concentration)
 SEARCHES = {
-    "ROUGH": (rules.ROUGH, 6e-8, 0, 0.001),
-    "SINGLE": (rules.SINGLE, 6e-8, 1, 1.0),
-    "SINGLE_TILTED": (rules.SINGLE_TILTED, 6e-8, 1, 0.001),
-    "SINGLE_SECOND_ORDER": (rules.SINGLE_SECOND_ORDER, 6e-8, 2, 1.0),
-    "SINGLE_TILTED_SECOND_ORDER": (rules.SINGLE_TILTED_SECOND_ORDER, 6e-8, 2, 0.001),
-    "DOUBLE": (rules.DOUBLE, 1e-16, 2, 1.0),
-    "DOUBLE_TILTED": (rules.DOUBLE_TILTED, 1e-16, 2, 0.001),
+    "ROUGH": (contours.ROUGH, 6e-8, 0, 0.001),
+    "SINGLE": (contours.SINGLE, 6e-8, 1, 1.0),
+    "SINGLE_TILTED": (contours.SINGLE_TILTED, 6e-8, 1, 0.001),
+    "SINGLE_SECOND_ORDER": (contours.SINGLE_SECOND_ORDER, 6e-8, 2, 1.0),
+    "SINGLE_TILTED_SECOND_ORDER": (contours.SINGLE_TILTED_SECOND_ORDER, 6e-8, 2, 0.001),
+    "DOUBLE": (contours.DOUBLE, 1e-16, 2, 1.0),
+    "DOUBLE_TILTED": (contours.DOUBLE_TILTED, 1e-16, 2, 0.001),
 }
 FREE = ["scale", "angle", "step", "vertex", "bend", "weight_floor", "line", "spacing", "growth"]
 DENSE = dataclasses.replace(DOUBLE, num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5)

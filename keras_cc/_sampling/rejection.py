@@ -75,15 +75,8 @@ def _rejection(
     def play(
         pending: Tensor, results: Tensor, credit: Tensor, start: Tensor, seed: Tensor
     ) -> tuple[Tensor, ...]:
-        rank = ops.cumsum(ops.cast(pending, "int32"), 0)
-        # An eager backend pays for each round, and can give each one a size of its own.
-        lanes = _larger(int(rank[-1]) if IS_EAGER else size // 4, _ROUND_ENTRIES // width + 1)
-        lane = indices(lanes)
-        queue = ops.segment_sum(slot, ops.where(pending, rank - 1, size), size + 1)
-        # Starting after the last round's lanes keeps slow draws from starving the rest.
-        first = ops.sum(ops.cast(pending & (slot < start), "int32"), 0)
-        owner = ops.take(queue, (first + lane) % rank[-1], 0)
-
+        owner = _deal(pending, start, _ROUND_ENTRIES // width + 1)
+        lanes = ops.shape(owner)[0]
         row = owner % rows
         own = [ops.take(parameter, row, 0) for parameter in parameters]
         u = envelope.noise(seed, *own)
@@ -91,7 +84,7 @@ def _rejection(
         accepted = random.uniform((lanes,), seed + 1, logits.dtype) < chance[:, 0]
 
         # Each draw goes to the first of its lanes to be accepted, which has the most after it.
-        after = lanes - lane
+        after = lanes - indices(lanes)
         best = ops.segment_max(ops.where(accepted, after, 0), owner, size)
         wins = ops.take(best, owner, 0) == after
         places = ops.where(wins, owner, size)[:, None]
@@ -112,6 +105,16 @@ def _rejection(
         ),
     )
     return results[:-1], ~ops.any(pending)
+
+
+def _deal(pending: Tensor, start: Tensor, fewest: Any) -> Tensor:
+    """The draw of each lane. Dealing on from `start` keeps slow draws from starving the rest."""
+    size, rank = ops.shape(pending)[0], ops.cumsum(ops.cast(pending, "int32"), 0)
+    # An eager backend pays for each round, and can give each one a size of its own.
+    lanes = _larger(int(rank[-1]) if IS_EAGER else size // 4, fewest)
+    queue = ops.segment_sum(indices(size), ops.where(pending, rank - 1, size), size + 1)
+    first = ops.sum(ops.cast(pending & (indices(size) < start), "int32"), 0)
+    return ops.take(queue, (first + indices(lanes)) % rank[-1], 0)
 
 
 def _larger(size: Any, other: Any) -> Any:

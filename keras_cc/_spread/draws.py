@@ -25,9 +25,12 @@ def draw_shares(
     for start in range(0, len(shares), step):
         places = np.arange(start, min(start + step, len(shares)))
         padded = np.resize(places, step)
-        own = (ops.convert_to_tensor(x[padded % rows, component[padded]]) for x in (logits, alpha))
+        own = padded % rows, component[padded]
         seed = ops.convert_to_tensor(rng.integers(2**30, size=2), "int32")
-        shares[places] = ops.convert_to_numpy(_sampling.sample_tilted(*own, 1, seed))[: len(places)]
+        draws = _sampling.sample_tilted(
+            ops.convert_to_tensor(logits[own]), ops.convert_to_tensor(alpha[own]), 1, seed
+        )
+        shares[places] = ops.convert_to_numpy(draws)[: len(places)]
     return np.asarray(shares / shares.sum(1, keepdims=True)).reshape(count, rows, size)
 
 

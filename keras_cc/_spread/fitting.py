@@ -134,7 +134,7 @@ class _Problem:
         self.learned = [block for block in (parts.classes, parts.trend, slopes) if len(block)]
 
     def score(self, point: np.ndarray, correction: np.ndarray | None = None) -> Scored:
-        fit = Fit(self.design, *np.split(point, [self.design.size]))
+        fit = Fit(self.design, point[: self.design.size], point[self.design.size :])
         return self._score(fit.weights_for(self.rows.features, self.rows.offset), correction)
 
     def _score(self, weights: np.ndarray, correction: np.ndarray | None) -> Scored:

@@ -52,7 +52,8 @@ class Forecast(NamedTuple):
         rng = np.random.default_rng(keras.ops.convert_to_numpy(_sampling.seed_from(seed)))
 
         def draws_of(block: Forecast, total: np.ndarray | None) -> np.ndarray:
-            shares = draw_shares(*block.components(), count, rng)
+            log_weight, logits, alpha = block.components()
+            shares = draw_shares(log_weight, logits, alpha, count, rng)
             if total is None:
                 shares = as_recorded(shares, self.design.resolution)
             else:

@@ -61,7 +61,7 @@ class Marginals:
             inner = special.logit(points).clip(-90, 90)
         else:
             inner = points.clip(0, highest - 1)
-        found = np.where(points >= highest, 1, self._run(*inner, inverse=False).clip(0, 1))
+        found = np.where(points >= highest, 1, self._run(inner[0], inner[1], False).clip(0, 1))
         return np.where(self.varies, np.where(points < 0, 0, found), np.nan)
 
     def _run(self, lower: Any, upper: Any, inverse: bool) -> np.ndarray:

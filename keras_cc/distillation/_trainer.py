@@ -99,8 +99,10 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             raise ValueError(f"`hard_weight` must be in [0, 1]. Received {hard_weight}.")
         if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
             raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
-        is_a_list = isinstance(teacher, list | tuple)
-        teacher = list(map(_backend.as_layer, teacher)) if is_a_list else _backend.as_layer(teacher)
+        if isinstance(teacher, list | tuple):
+            teacher = [_backend.as_layer(model) for model in teacher]
+        else:
+            teacher = _backend.as_layer(teacher)
         student = _backend.as_layer(student)
         _check_models(teacher, student)
         # The student's policy decides loss scaling, and each model casts its own inputs.

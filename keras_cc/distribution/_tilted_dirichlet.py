@@ -204,7 +204,8 @@ class TiltedDirichlet(SimplexDistribution):
         return tf.cast(value, self.dtype)
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
-        return sample_tilted(*super()._rows(), count, seed)
+        logits, alpha = super()._rows()
+        return sample_tilted(logits, alpha, count, seed)
 
     def _entropy(self) -> Tensor:
         wide = self._wide()

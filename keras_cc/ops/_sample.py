@@ -41,7 +41,8 @@ def sample(logits: Tensor, concentration: Tensor | None = None, seed: Any = None
         return _sampling.sample(natural[0], seed)
     require_supported(natural[1], natural[0] == -math.inf)
     shape = ops.shape(natural[0])
-    draws = _sampling.sample_tilted(*(ops.reshape(x, (-1, shape[-1])) for x in natural), 1, seed)
+    rows, alpha = (ops.reshape(x, (-1, shape[-1])) for x in natural)
+    draws = _sampling.sample_tilted(rows, alpha, 1, seed)
     return _backend.with_gradient(ops.reshape(draws, shape), _no_gradient, *natural)
 
 

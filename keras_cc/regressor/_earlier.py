@@ -37,12 +37,12 @@ class Posterior(NamedTuple):
     effects_factor: np.ndarray  # and a factor of their covariance.
 
     def shares(self, rows: Rows) -> np.ndarray:
-        return self._mean().shares(rows)
+        return self.mean().shares(rows)
 
     def interval(self, rows: Rows, level: float, total: np.ndarray | None) -> np.ndarray:
         """Doubt about the logits is a normal in each share's log odds."""
-        mean = self._mean()
-        logits = self._logits(rows, mean.contrasts(rows))
+        mean = self.mean()
+        logits = np.where(rows.present, mean.contrasts(rows) @ mean.basis, -np.inf)
         is_own = np.eye(self.spread.classes, dtype=bool)
         others = special.softmax(np.where(is_own, -1e30, logits[:, None].clip(-1e29)), -1)
         slopes = mean.basis.T - others @ mean.basis.T
@@ -52,73 +52,92 @@ class Posterior(NamedTuple):
         return Forecast(self.spread, logits, self.weights).interval(tail, total, noise)
 
     def summary(self, changes: np.ndarray, reference: None) -> Estimates:
-        basis = self._mean().basis
+        basis = self.mean().basis
         error = np.linalg.norm(basis.T @ np.tensordot(changes, self.effects_factor, 1), axis=-1)
         freedom = np.full(error.shape, self._freedom(True))
         return Estimates(changes @ self.effects @ basis, error, freedom, np.zeros(len(error), bool))
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
         """The likelihood averaged over the logits, by importance sampling about each row's mode."""
-        z, basis = self._mean().contrasts(rows), self._mean().basis
-        factor = np.linalg.cholesky(self.covariance.of_rows(rows, self.new_group))
-
-        def score(point: np.ndarray) -> Scored:
-            logits = self._logits(rows, z + times(factor, point))
-            return score_rows(self.spread, rows.y, logits, self.weights)
-
-        def at(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Minus the log of the likelihood times the standard normal, and its gradient."""
-            found = score(point)
-            slope = times(factor.swapaxes(1, 2), found.in_outputs @ basis.T) + point
-            return found.loss + (point**2).sum(1) / 2, slope
-
-        def near(point: np.ndarray) -> tuple[np.ndarray, ...]:
-            """The shares there, their precision and information, and the root of a covariance."""
-            found = score(point)
-            shares = special.softmax(self._logits(rows, z + times(factor, point)), 1)
-            logs = np.log(found.alpha.reshape(len(z), -1, self.spread.classes))
-            alpha = np.exp(np.einsum("rc,rck->rk", np.exp(found.log_weight), logs))
-            expected = rows.y.sum(1, keepdims=True) * shares
-            exact = 1.0 if self.spread.resolution else expected / (expected + alpha + 1)
-            precision = rows.present * exact * (alpha + 0.5)
-            slopes = basis - (shares @ basis.T)[..., None]
-            blocks = (slopes * precision[:, None]) @ slopes.swapaxes(1, 2)
-            hessian = factor.swapaxes(1, 2) @ blocks @ factor + np.eye(z.shape[1])
-            return (
-                shares,
-                precision,
-                blocks,
-                np.linalg.inv(np.linalg.cholesky(hessian)).swapaxes(1, 2),
-            )
-
-        # The search starts towards the row's own shares. Far from them, the likelihood is flat.
-        shares, precision, blocks, root = near(np.zeros_like(z))
-        ratio = rows.shares() / np.maximum(shares, 1e-10)
-        push = times(blocks, np.log((ratio * precision + 0.5) / (precision + 0.5)) @ basis.T)
-        mode, length = times(gram(root) @ factor.swapaxes(1, 2), push), np.ones((len(z), 1))
-        (value, slope), root = at(mode), near(mode)[-1]
-        for _ in range(_NEWTON_STEPS):
-            trial = mode - length * times(gram(root), slope)
-            new_value, new_slope = at(trial)
-            better = (new_value < value)[:, None]
-            mode, slope = np.where(better, trial, mode), np.where(better, new_slope, slope)
-            value, length = np.fmin(value, new_value), np.where(better, length, length / 3)
-        nodes, root = normal_nodes(z.shape[1], 32), near(mode)[-1]
-        logs = [node @ node / 2 - at(mode + root @ node)[0] for node in nodes]
+        integrand = _Integrand(self, rows)
+        mode = integrand.mode()
+        nodes, root = normal_nodes(mode.shape[1], 32), integrand.near(mode).root
+        logs = [node @ node / 2 - integrand.at(mode + root @ node)[0] for node in nodes]
         return np.asarray(
             special.logsumexp(logs, 0) - np.log(len(nodes)) + np.linalg.slogdet(root)[1]
         )
 
-    def _mean(self) -> Mean:
+    def mean(self) -> Mean:
         used = np.ones(self.spread.classes, bool)
         fitted = self.coefficients, self.intercepts, self.new_group, self.covariance
         return Mean(contrasts(used), 0.0 * used, *fitted)
-
-    def _logits(self, rows: Rows, z: np.ndarray) -> np.ndarray:
-        return np.where(rows.present, z @ self._mean().basis, -np.inf)
 
     def _freedom(self, across_groups: bool) -> float:
         """Student's. The classes share a part of what they know of the spread."""
         groups = len(self.intercepts) if across_groups else 0
         units = min(self.free_rows, groups - 1) if groups else self.free_rows
         return max(units, 1.0) * min(self.spread.classes - 1, 1.5) + 1
+
+
+class _Local(NamedTuple):
+    """A normal approximation to the integrand, at one point of each row."""
+
+    shares: np.ndarray
+    precision: np.ndarray  # Of each log share.
+    information: np.ndarray  # About the contrasts.
+    root: np.ndarray  # A factor of the point's covariance.
+
+
+class _Integrand:
+    """Each row's likelihood times its doubt, at a point that is standard normal in that doubt."""
+
+    def __init__(self, posterior: Posterior, rows: Rows) -> None:
+        mean = posterior.mean()
+        self.spread, self.weights, self.rows = posterior.spread, posterior.weights, rows
+        self.centre, self.basis = mean.contrasts(rows), mean.basis
+        self.factor = np.linalg.cholesky(posterior.covariance.of_rows(rows, posterior.new_group))
+
+    def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Minus its log, and the gradient of that."""
+        found = self._score(point)
+        slope = times(self.factor.swapaxes(1, 2), found.in_outputs @ self.basis.T) + point
+        return found.loss + (point**2).sum(1) / 2, slope
+
+    def near(self, point: np.ndarray) -> _Local:
+        found, shares = self._score(point), special.softmax(self._logits(point), 1)
+        logs = np.log(found.alpha.reshape(len(point), -1, self.spread.classes))
+        alpha = np.exp(np.einsum("rc,rck->rk", np.exp(found.log_weight), logs))
+        expected = self.rows.y.sum(1, keepdims=True) * shares
+        exact = 1.0 if self.spread.resolution else expected / (expected + alpha + 1)
+        precision = self.rows.present * exact * (alpha + 0.5)
+        slopes = self.basis - (shares @ self.basis.T)[..., None]
+        information = (slopes * precision[:, None]) @ slopes.swapaxes(1, 2)
+        hessian = self.factor.swapaxes(1, 2) @ information @ self.factor + np.eye(point.shape[1])
+        root = np.linalg.inv(np.linalg.cholesky(hessian)).swapaxes(1, 2)
+        return _Local(shares, precision, information, root)
+
+    def mode(self) -> np.ndarray:
+        point = self._start()
+        (value, slope), covariance = self.at(point), gram(self.near(point).root)
+        length = np.ones((len(point), 1))
+        for _ in range(_NEWTON_STEPS):
+            trial = point - length * times(covariance, slope)
+            new_value, new_slope = self.at(trial)
+            better = (new_value < value)[:, None]
+            point, slope = np.where(better, trial, point), np.where(better, new_slope, slope)
+            value, length = np.fmin(value, new_value), np.where(better, length, length / 3)
+        return point
+
+    def _start(self) -> np.ndarray:
+        """Towards the row's own shares. Far from them, the likelihood is flat."""
+        shares, precision, information, root = self.near(np.zeros_like(self.centre))
+        ratio = self.rows.shares() / np.maximum(shares, 1e-10)
+        change = np.log((ratio * precision + 0.5) / (precision + 0.5)) @ self.basis.T
+        return times(gram(root) @ self.factor.swapaxes(1, 2), times(information, change))
+
+    def _logits(self, point: np.ndarray) -> np.ndarray:
+        logits = (self.centre + times(self.factor, point)) @ self.basis
+        return np.where(self.rows.present, logits, -np.inf)
+
+    def _score(self, point: np.ndarray) -> Scored:
+        return score_rows(self.spread, self.rows.y, self._logits(point), self.weights)

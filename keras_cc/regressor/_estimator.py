@@ -94,8 +94,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             present: Booleans like `y`. False marks a class that cannot occur in its row, such as
                 a party that did not stand. The other methods take it too.
         """
-        components = None if self.components == "auto" else self.components
-        _spread.check_design(self.targets, 1 if components is None else components)
+        _spread.check_design(self.targets, 1 if self.components == "auto" else self.components)
         if self.resolution is not None:
             check_resolution(self.resolution)
         warn_of_other_orders(X=X, y=y, present=present, sample_weight=sample_weight)
@@ -115,23 +114,14 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             predictors.forget_groups()
             rows = rows._replace(groups=np.full(len(rows.x), -1))
         centre, scale = predictors.scaling(rows.x, rows.weight)
-        resolution = (
-            None if targets.are_counts else self.resolution or resolution_of(rows.y, rows.present)
-        )
-
-        seed = (
-            0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
-        )
-        settings = _fit.Settings(
-            predictors.ridge_of, columns, resolution, components, seed, self.verbose
-        )
+        settings = self._settings(rows, predictors.ridge_of, columns)
         fitted = _fit.fit(rows._replace(x=(rows.x - centre) / scale), order, settings)
         self._check_columns(table, frame, reset=True)
         self._predictions: Any = fitted.predictions
         self._effects: Any = fitted.effects
         self._predictors, self._centre, self._scale = predictors, centre, scale
         self._targets = targets._replace(has_absent=not present.all())
-        self.resolution_, self.converged_ = resolution, fitted.converged
+        self.resolution_, self.converged_ = settings.resolution, fitted.converged
         self.components_ = fitted.predictions.spreads[0].design.components
         for warning in fitted.warnings:
             warnings.warn(warning, stacklevel=2)
@@ -294,6 +284,15 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if "_posterior" in state:  # As 0.3.0 saved it.
             state["_predictions"] = state["_effects"] = state.pop("_posterior")
         super().__setstate__(state)
+
+    def _settings(self, rows: Rows, ridge_of: np.ndarray, columns: np.ndarray) -> _fit.Settings:
+        resolution, seed = None, 0
+        if self.targets == "shares":
+            resolution = self.resolution or resolution_of(rows.y, rows.present)
+        if self.random_state is not None:
+            seed = check_random_state(self.random_state).randint(2**31)
+        components = None if self.components == "auto" else self.components
+        return _fit.Settings(ridge_of, columns, resolution, components, seed, self.verbose)
 
     def _require_a_new_fit(self, feature: str) -> None:
         check_is_fitted(self)

@@ -46,7 +46,7 @@ class Solver:
 
     def run(self) -> "Solver":
         """Fits the coefficients, their priors and the dispersion together."""
-        fitted = np.inf
+        fitted = np.array(np.inf)
         for _ in range(_MOST_ROUNDS):
             self._minimize()
             before, fitted = fitted, self._move_priors(self.curvature.covariance())

@@ -294,10 +294,10 @@ class ShareModel(keras.Model):
 
         forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
         shape = batch.mask.shape
-        parts = (part.reshape(*shape, *part.shape[1:]) for part in forecast.components())
+        log_weight, logits, alpha = (x.reshape(*shape, *x.shape[1:]) for x in forecast.components())
         totals = _spread.totals_for(total, shape)
         totals = None if totals is None else totals.reshape(*shape, 1)
-        return mixture(*parts, forecast.design.resolution, totals)
+        return mixture(log_weight, logits, alpha, forecast.design.resolution, totals)
 
     def export_network(self) -> keras.Model:
         """The prediction as a plain Keras model, which shares the network's weights.

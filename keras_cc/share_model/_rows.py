@@ -57,7 +57,7 @@ class Recording:
 
 def _size(batch: Any) -> float:
     """The fraction of a recording that a batch fills."""
-    shapes = [getattr(array, "shape", ()) for array in keras.tree.flatten(batch)]
+    shapes: list[Any] = [getattr(array, "shape", ()) for array in keras.tree.flatten(batch)]
     entries = sum(np.prod([size or 1 for size in shape], dtype=float) for shape in shapes)
     return float(max(max(shapes, key=len)[0] / _KEPT_EXAMPLES, 4 * entries / _KEPT_BYTES))
 

@@ -75,28 +75,11 @@ def tilted_kernel(
     shares = without_residues(shares, targets, resolution, rows.axis, absent)
     if smoothing:
         shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-    zero = (shares == 0) & ~absent
-
-    # The density is that of independent gamma variables, over that of their sum. Written
-    # about each variable's mean, its large terms cancel before they are rounded.
-    inverse = (rows.shift + rows.gap) / rows.alpha
-    ratio = shares * inverse
-    log_ratio = ops.log(ratio)
-    terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
-    lost = ops.where(shares > 0, math.inf, 0 * shares)
-    terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
-    loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
-    in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
-    found = loss, rows.mean() - shares, in_alpha
+    found = _without_zeros(rows, shares)
 
     def with_zeros() -> tuple[Tensor, ...]:
-        zero = (shares == 0) & (rows.r > 0) & ~padding
-        censored = Censored(rows, zero, resolution)
-        moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
-        log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
-        of_logits, of_alpha = censored.gradients()
-        of_alpha = of_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
-        return found[0] - log_density, found[1] - of_logits, found[2] - of_alpha
+        gains = _of_zeros(rows, (shares == 0) & (rows.r > 0) & ~padding, resolution)
+        return tuple(value - gain for value, gain in zip(found, gains, strict=True))
 
     # XLA adds up numbers several times sooner than it reduces booleans.
     zeros = class_sum(lambda y, r: ops.where(y == 0, r, 0.0), shares, rows.r, axis=rows.axis)
@@ -111,6 +94,34 @@ def tilted_kernel(
     )
     checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
     return rows.flat(ops.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
+
+
+def _without_zeros(rows: Quadrature, shares: Tensor) -> tuple[Tensor, ...]:
+    """The loss and its two gradients, with the factors of the zeros' classes left out.
+
+    The density is that of independent gamma variables, over that of their sum. Written about each
+    variable's mean, its large terms cancel before they are rounded.
+    """
+    absent = rows.logits == -math.inf
+    zero = (shares == 0) & ~absent
+    inverse = (rows.shift + rows.gap) / rows.alpha
+    ratio = shares * inverse
+    log_ratio = ops.log(ratio)
+    terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
+    lost = ops.where(shares > 0, math.inf, 0 * shares)
+    terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
+    loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
+    in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
+    return loss, rows.mean() - shares, in_alpha
+
+
+def _of_zeros(rows: Quadrature, zero: Tensor, resolution: Tensor) -> tuple[Tensor, ...]:
+    """What those factors add to the log likelihood, and to its two gradients."""
+    censored = Censored(rows, zero, resolution)
+    moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
+    log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
+    in_logits, in_alpha = censored.gradients()
+    return log_density, in_logits, in_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
 
 
 @functools.lru_cache(maxsize=64)

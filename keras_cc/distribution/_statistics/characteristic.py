@@ -5,6 +5,7 @@ runs vertically through the saddle past all of them, and then bends left.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
@@ -33,14 +34,7 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
     saddle, _, _, sigma = find_saddle(Gaps(logits, tf.constant(0, tf.float64), -1), *lifted)
     low = tf.stop_gradient(tf.reduce_min(where(absent, math.inf, t), -1, keepdims=True))
     high = tf.stop_gradient(tf.reduce_max(where(absent, -math.inf, t), -1, keepdims=True))
-    needed = tf.math.ceil((high - low) * sigma)
-    _backend.require(
-        ~(needed > _MAX_PANELS),
-        "The characteristic function takes time proportional to max(t) - min(t), and is "
-        f"limited to {_MAX_PANELS} oscillations. Pass a smaller `t`.",
-    )
-    panels = tf.reduce_max(where(needed <= _MAX_PANELS, needed, 0.0))
-    panels = tf.stop_gradient(tf.maximum(panels, 1.0))
+    panels, is_within_reach = _panels((high - low) * sigma)
     poles = tf.complex(where(absent, 0.0, logits), t + tf.zeros_like(logits))[..., None, :]
     log_z = _family.log_normalizer(logits, *alpha)
     log_z -= sum(tf.reduce_sum(tf.math.lgamma(x), -1) for x in alpha)
@@ -52,7 +46,26 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
         logs = powers * tf.math.log(where(absent[..., None, :], 1, s[..., None] - poles))
         return tf.reduce_sum(length * _WEIGHTS * tf.exp(s - tf.reduce_sum(logs, -1) - log_z), -1)
 
-    bottom, top = tf.complex(saddle, low), tf.complex(saddle, high)
+    total = _along_contour(panel, tf.complex(saddle, low), tf.complex(saddle, high), sigma, panels)
+    return where(is_within_reach[..., 0], total / (2j * math.pi), math.nan)
+
+
+def _panels(oscillations: Tensor) -> tuple[Tensor, Tensor]:
+    """How many the vertical part takes, and the rows for which that is enough."""
+    needed = tf.math.ceil(oscillations)
+    _backend.require(
+        ~(needed > _MAX_PANELS),
+        "The characteristic function takes time proportional to max(t) - min(t), and is "
+        f"limited to {_MAX_PANELS} oscillations. Pass a smaller `t`.",
+    )
+    most = tf.reduce_max(where(needed <= _MAX_PANELS, needed, 0.0))
+    return tf.stop_gradient(tf.maximum(most, 1.0)), needed <= _MAX_PANELS
+
+
+def _along_contour(
+    panel: Callable[..., Tensor], bottom: Tensor, top: Tensor, sigma: Tensor, panels: Tensor
+) -> Tensor:
+    """The sum of `panel(start, length)` over both tails, and from `bottom` to `top`."""
     rise, unit = (top - bottom) / tf.cast(panels, tf.complex128), tf.cast(1 / sigma, tf.complex128)
     up, down, edges = unit * _DIRECTION, unit * _DIRECTION.conjugate(), tf.constant(_EDGES)
 
@@ -64,7 +77,7 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
     def add_middle(n: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
         return n + 1, total + panel(bottom + tf.cast(n, tf.complex128) * rise, rise)
 
-    total = tf.zeros_like(log_z[..., 0])
+    total = tf.zeros_like(top[..., 0])
     for add, count in (add_tails, len(_EDGES) - 1), (add_middle, tf.cast(panels, tf.int32)):
         total = tf.while_loop(lambda *_: True, add, (0, total), maximum_iterations=count)[1]
-    return where(needed[..., 0] <= _MAX_PANELS, total / (2j * math.pi), math.nan)
+    return total

@@ -1,6 +1,7 @@
 """The maximum-likelihood fit of the tilted Dirichlet, in float64."""
 
 import math
+from collections.abc import Callable
 
 import tensorflow as tf
 import tensorflow_probability as tfp
@@ -46,9 +47,15 @@ def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
         terms += zeros * _family.censored_term(one_zero, rows, powers, resolution)
         return _family.log_normalizer(logits, alpha) - tf.reduce_sum(terms, -1)
 
+    alpha = tf.stop_gradient(parameters(_minimize(loss, tf.concat([0 * mean, 0 * mean], -1)))[1])
+    return _family.logits_from_mean(mean, alpha), alpha
+
+
+def _minimize(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """The best point of each batch member, or NaN where none was found."""
     result = tfp.optimizer.lbfgs_minimize(
         tf.function(lambda point: tfp.math.value_and_gradient(loss, point), autograph=False),
-        tf.zeros_like(tf.concat([mean, mean], -1)),
+        start,
         num_correction_pairs=20,
         tolerance=1e-6,
         max_iterations=500,
@@ -57,6 +64,4 @@ def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
     _backend.require(
         found, "The fit did not converge. Train a TiltedDirichletHead on the data instead."
     )
-    alpha = where(tf.reduce_all(found, -1, keepdims=True), parameters(result.position)[1], math.nan)
-    alpha = tf.stop_gradient(alpha)
-    return _family.logits_from_mean(mean, alpha), alpha
+    return where(tf.reduce_all(found, -1, keepdims=True), result.position, math.nan)

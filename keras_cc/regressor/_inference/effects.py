@@ -47,8 +47,8 @@ class Effects(NamedTuple):
 
     @classmethod
     def of(cls, solver: Solver, free_rows: float) -> "Effects":
-        mean = solver.mean()
-        return cls(mean, Errors.of(solver, mean.covariance, free_rows), solver.rows.x.any(0))
+        mean, varies = solver.mean(), np.asarray(solver.rows.x.any(0))
+        return cls(mean, Errors.of(solver, mean.covariance, free_rows), varies)
 
     def summary(self, changes: np.ndarray, reference: int | None) -> Estimates:
         """For `[n, features]` changes, of which the first is the intercept.
