@@ -73,6 +73,13 @@ def varies_by_donor(rng: Generator, effect: float) -> Table:
     return Table(x, noisy(rng, boosted(mean, x.arm, effect), 300))
 
 
+def rare_counts(rng: Generator, effect: float) -> Table:
+    """Three of the seven classes often vanish in an arm."""
+    arm, mean = np.repeat([0, 1], 20), np.array([0.4, 0.3, 0.2, 0.09, 0.005, 0.003, 0.002])
+    counts = rng.multinomial(200, noisy(rng, boosted(mean, arm, effect), 30))
+    return Table(pd.DataFrame({"arm": arm}), counts, are_counts=True)
+
+
 def weekly(rng: Generator, effect: float) -> Table:
     logits = signal.lfilter([0.1], [1, -0.9], rng.normal(size=(250, 4)), axis=0)[100:]
     arm = np.repeat([0, 1], 75)
@@ -101,6 +108,7 @@ DESIGNS: dict[str, tuple[Callable[..., Table], float]] = {
     "unequal depths": (unequal_depths, 0.12),
     "the effect varies by site": (varies_by_site, 0.35),
     "one type varies by donor": (varies_by_donor, 1.2),
+    "counts with rare classes": (rare_counts, 0.4),
     "a weekly series": (weekly, 0.2),
 }
 REAL = {"gemas_texture": 0.5, "budget_uk": 0.25, "time_use": 1.2, "covid_cells": 0.5}
@@ -149,6 +157,10 @@ def ours(table: Table, **settings: Any) -> ShareRegressor:
     return ShareRegressor(targets, groups=groups, **settings).fit(table.x, table.y)
 
 
+def signed(effects: pd.DataFrame) -> np.ndarray:
+    return np.asarray(np.copysign(effects.p_value, effects.estimate))
+
+
 def trial(
     make: Callable[..., Table], effect: float, rng: Generator, cover: bool
 ) -> dict[str, float]:
@@ -157,10 +169,12 @@ def trial(
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         models = ours(null) if cover else ours(null, **CHEAPEST), ours(real, **CHEAPEST)
-        effects = [model.summary(p_values=True).loc["arm"] for model in models]
-    p = [np.copysign(e.p_value, e.estimate).to_numpy() for e in effects]
+        arms = null.x.assign(arm=1), null.x.assign(arm=0)
+        summaries = [model.summary(p_values=True).loc["arm"] for model in models]
+        contrasts = [model.contrast(*arms) for model in models]
     tests = {
-        "ours": p,
+        "summary": map(signed, summaries),
+        "contrast": map(signed, contrasts),
         "Dirichlet": map(dirichlet, (null, real)),
         "Welch": map(welch, (null, real)),
     }

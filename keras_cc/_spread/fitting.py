@@ -18,7 +18,6 @@ _MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 15
 _TOLERANCE = 1e-3  # A round that gains fewer nats a row is the last.
 _WHITENED_UP_TO = 1000  # Beyond this many weights, each is only scaled.
 _SLOPE_SCALE = 0.2  # The first prior for the level's slope in a feature.
-_TREND_GROWTH = 3  # How far the trend's prior may widen.
 
 
 class Observed(NamedTuple):
@@ -125,13 +124,11 @@ class _Problem:
         of_slopes = np.full(rows.features.shape[1], _SLOPE_SCALE**-2)
         self.first_precision = np.append(design.prior_precision(), of_slopes)
         self.precision = self.first_precision.copy()
-        # The rows decide how far the classes differ, and how far the level follows what.
-        parts = design.split(np.arange(design.size))
+        # The rows decide how far the classes differ, and how far the level follows the features.
+        # The trend keeps its prior, or it would tell apart rows whose shares differ by chance.
+        classes = design.split(np.arange(design.size)).classes
         slopes = design.size + np.arange(len(of_slopes))
-        # A free trend would tell apart rows whose predicted shares differ only by chance.
-        self.least_precision = np.zeros(len(self.precision))
-        self.least_precision[parts.trend] = self.precision[parts.trend] / _TREND_GROWTH**2
-        self.learned = [block for block in (parts.classes, parts.trend, slopes) if len(block)]
+        self.learned = [block for block in (classes, slopes) if len(block)]
 
     def score(self, point: np.ndarray, correction: np.ndarray | None = None) -> Scored:
         fit = Fit(self.design, point[: self.design.size], point[self.design.size :])
@@ -178,7 +175,7 @@ class _Problem:
         for block in self.learned:
             fitted = (1 - old * variance)[block].sum()
             held = point[block] @ point[block] + 1 / self.first_precision[block][0]
-            self.precision[block] = np.maximum((fitted + 1) / held, self.least_precision[block])
+            self.precision[block] = (fitted + 1) / held
         return float(variance @ ((self.precision - old) * point) ** 2 / 2)
 
     def level_for_new_rows(self, point: np.ndarray, found: Scored) -> float:

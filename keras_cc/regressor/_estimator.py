@@ -55,7 +55,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         random_state: Seeds the start of the components. Fits are repeatable without it.
         verbose: Whether to print a line for each spread that is tried.
         dispersion: The names or positions of the columns of X on which the size of the spread may
-            depend, or None. `"auto"` offers it all of them. Their slopes are shrunk.
+            depend, or None. `"auto"` offers it all of them. Their slopes are shrunk. In any case
+            the spread may follow the predicted shares.
 
     Attributes:
         resolution_: The resolution in use; None for counts.

@@ -64,7 +64,7 @@ def fit(rows: Rows, order: np.ndarray, settings: Settings) -> Fitted:
                 "predictors, or merge the rarest classes."
             )
         )
-    return Fitted(predictions, Effects.of(free, free_rows), converged, found)
+    return Fitted(predictions.widened(shrunk), Effects.of(free, free_rows), converged, found)
 
 
 def _too_few(free_rows: float, rows: float, groups: int) -> str | None:

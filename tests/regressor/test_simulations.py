@@ -69,3 +69,13 @@ def test_components_are_added_only_for_shares_that_need_them():
     y, x = shares(rng, two_modes, 100), np.zeros((300, 1))
     gain = model.fit(x[:150], y[:150]).score(x[150:], y[150:])
     assert gain > regressor().fit(x[:150], y[:150]).score(x[150:], y[150:]) + 0.5
+
+
+@pytest.mark.filterwarnings("ignore:There are too few")
+def test_four_rows_get_intervals_that_nearly_hold():
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(50):
+        x = rng.normal(size=(40, 2))
+        y = shares(rng, np.outer(x[:, 0], rng.normal(0, 0.3, 3)))
+        rows.append(covered(regressor().fit(x[:4], y[:4]), x[4:], y[4:]))
+    assert 0.84 < np.mean(rows) < 0.96

@@ -10,8 +10,8 @@ from keras_cc.regressor._mean import Mean
 from keras_cc.regressor._rows import Rows, of_groups
 from keras_cc.regressor._solver import Solver
 
-# In log shares for a standard deviation. It keeps finite what the data cannot, and biases no more.
-WEAK_RIDGE = 0.1
+# A prior of about 2 in log shares for a standard deviation. It keeps finite what the data cannot.
+WEAK_RIDGE = 0.3
 
 
 class Estimates(NamedTuple):

@@ -11,7 +11,6 @@ from keras_cc.regressor._solver import Solver
 
 FEWEST_GROUPS, FEWEST_FREE_ROWS = 6, 8
 _FEWEST_BEHIND_AN_EFFECT = 4  # In effective rows or groups.
-_HELD_BY_THE_PRIOR = 0.05  # Of the model's variance, as for a class that vanishes in one arm.
 _KEPT = 1000  # The most influential rows or groups, which decide the degrees of freedom.
 
 
@@ -47,14 +46,14 @@ class Errors(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors and degrees of freedom. `more` is a variance from elsewhere.
 
-        Where clusters are `few`, or there are no residuals, the model's variance is the least.
+        The ridge's bias adds to the jackknife's variance. That matters only where the data says
+        little, as of a class that vanishes in one arm. With `few` clusters, the model's is least.
         """
-        jackknife, prior = (
+        jackknife, bias = (
             ((gradients @ form) * gradients).sum(-1) for form in (self.meat, self.prior)
         )
         model = (gradients**2).sum(-1)
-        is_blind = few | (prior > _HELD_BY_THE_PRIOR * model)
-        variance = np.maximum(jackknife, np.where(is_blind, model, 0)) + more
+        variance = np.maximum(jackknife + bias, np.where(few, model, 0)) + more
         fourth = (np.square(gradients @ self.changes.T) ** 2).sum(-1)
         freedom = 3 * variance**2 / np.maximum(fourth, 1e-300)
         return np.sqrt(variance), np.clip(freedom, 1, max(self.clusters - 1, 1))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from keras_cc._spread import Fit, Forecast, Observed, Spread, fit_spread, most_rows, price
 from keras_cc.regressor._inference.leave_out import leave_out_groups, leave_out_rows
@@ -45,6 +46,19 @@ class Predictions(NamedTuple):
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
         return self.forecast(rows).log_likelihood(rows.y).astype(float)
+
+    def widened(self, solver: Solver) -> "Predictions":
+        """The spread took its rows' errors as independent, but they share the coefficients'.
+
+        For f free rows of n, the errors have at least f² / n degrees of freedom in each contrast.
+        The spread widens as Student's 90% interval does from n of them to those.
+        """
+        count = solver.rows.weight.sum()
+        freedom = np.maximum([max(solver.free_rows, 0) ** 2 / count, count], 1) * len(solver.basis)
+        wider, fitted = stats.t.ppf(0.95, freedom)
+        change = np.array([2 * np.log(fitted / wider)])
+        spreads = (f._replace(weights=f.design.shifted(f.weights, change)[0]) for f in self.spreads)
+        return self._replace(spreads=tuple(spreads))
 
     def observed(self, rows: Rows, z: np.ndarray | None, covariance: np.ndarray) -> Observed:
         """The rows as the spread sees them, from their contrasts and the covariance of those."""
