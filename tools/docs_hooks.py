@@ -12,7 +12,7 @@ _EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 
 def on_files(files: Any, config: Any) -> Any:
     readme = (Path(config.docs_dir).parent / "README.md").read_text()
-    readme = re.sub(r"^.*\]\(CONTRIBUTING\.md\).*\n", "", readme, flags=re.MULTILINE)
+    readme = re.sub(r"^.*\]\((CONTRIBUTING|tutorials).*\n", "", readme, flags=re.MULTILINE)
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
     return files
 
