@@ -124,11 +124,11 @@ class _Problem:
         of_slopes = np.full(rows.features.shape[1], _SLOPE_SCALE**-2)
         self.first_precision = np.append(design.prior_precision(), of_slopes)
         self.precision = self.first_precision.copy()
-        # The rows decide how far the classes differ, and how far the level follows the features.
-        # The trend keeps its prior, or it would tell apart rows whose shares differ by chance.
-        classes = design.split(np.arange(design.size)).classes
+        # The rows decide how far the classes differ, and how far the level follows what. With no
+        # features, a free trend would stand in for them, by chance differences in the shares.
+        parts = design.split(np.arange(design.size))
         slopes = design.size + np.arange(len(of_slopes))
-        self.learned = [block for block in (classes, slopes) if len(block)]
+        self.learned = [parts.classes, *([parts.trend, slopes] if len(slopes) else [])]
 
     def score(self, point: np.ndarray, correction: np.ndarray | None = None) -> Scored:
         fit = Fit(self.design, point[: self.design.size], point[self.design.size :])
