@@ -56,8 +56,15 @@ def measure(rows: int, size: int, rounds: int) -> dict[str, float]:
 def main() -> None:
     args = arguments(__doc__)
     shapes = [(300, 3)] if args.quick else SHAPES
-    table = pd.DataFrame({shape: measure(*shape, 1 if args.quick else 2) for shape in shapes})
-    save(table.T.rename_axis(["rows", "K"]), args, f"share_model_{keras.backend.backend()}")
+    table = {}
+    for shape in shapes:
+        table[shape] = measure(*shape, 1 if args.quick else 2)
+        print(shape, table[shape], flush=True)
+    save(
+        pd.DataFrame(table).T.rename_axis(["rows", "K"]),
+        args,
+        f"share_model_{keras.backend.backend()}",
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
+from threadpoolctl import ThreadpoolController
 
 from keras_cc._spread.design import RESERVE, Spread, Weights
 from keras_cc._spread.likelihood import Scored, score_rows
@@ -72,6 +73,8 @@ def most_rows(classes: int) -> int:
     return int(np.clip(2**18 // classes, 32, 4096))
 
 
+# Between its small products, BLAS's threads would spin on the cores that the kernel needs.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
 def fit_spread(design: Spread, rows: Observed, start: Fit | None = None, seed: int = 0) -> Fit:
     """A `start` must have one component, or as many as the design."""
     rows = rows.at_most(most_rows(design.classes))
