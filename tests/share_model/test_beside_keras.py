@@ -178,10 +178,10 @@ def test_mixed_precision(policy):
 def test_a_large_batch_is_scored_on_a_fair_sample():
     x, y = np.tile(X, (40, 1)), np.tile(COUNTS, (40, 1))
     model = compiled(optimizer=keras.optimizers.SGD(0.0)).calibrate(X, COUNTS, rescale=False)
-    model.spread.trainable = False
+    expected = model.evaluate(X, COUNTS, 16, 0)  # `fit` ends by fitting the spread anew.
     losses = model.fit(x, y, len(x), 20, verbose=0).history["loss"]
     assert np.std(losses) > 0
-    assert abs(np.mean(losses) - model.evaluate(X, COUNTS, 16, 0)) < 4 * np.std(losses) / 20**0.5
+    assert abs(np.mean(losses) - expected) < 4 * np.std(losses) / 20**0.5
 
 
 @pytest.mark.core
