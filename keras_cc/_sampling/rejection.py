@@ -75,8 +75,8 @@ def _rejection(
     def play(
         pending: Tensor, results: Tensor, credit: Tensor, start: Tensor, seed: Tensor
     ) -> tuple[Tensor, ...]:
-        owner = _deal(pending, start, _ROUND_ENTRIES // width + 1)
-        lanes = ops.shape(owner)[0]
+        lane, owner = _deal(slot, pending, start, _ROUND_ENTRIES // width + 1)
+        lanes = ops.shape(lane)[0]
         row = owner % rows
         own = [ops.take(parameter, row, 0) for parameter in parameters]
         u = envelope.noise(seed, *own)
@@ -84,7 +84,7 @@ def _rejection(
         accepted = random.uniform((lanes,), seed + 1, logits.dtype) < chance[:, 0]
 
         # Each draw goes to the first of its lanes to be accepted, which has the most after it.
-        after = lanes - indices(lanes)
+        after = lanes - lane
         best = ops.segment_max(ops.where(accepted, after, 0), owner, size)
         wins = ops.take(best, owner, 0) == after
         places = ops.where(wins, owner, size)[:, None]
@@ -107,14 +107,14 @@ def _rejection(
     return results[:-1], ~ops.any(pending)
 
 
-def _deal(pending: Tensor, start: Tensor, fewest: Any) -> Tensor:
-    """The draw of each lane. Dealing on from `start` keeps slow draws from starving the rest."""
-    size, rank = ops.shape(pending)[0], ops.cumsum(ops.cast(pending, "int32"), 0)
+def _deal(slot: Tensor, pending: Tensor, start: Tensor, fewest: Any) -> tuple[Tensor, Tensor]:
+    """The lanes, and the draw of each. Dealing on from `start` lets no slow draw starve others."""
+    size, rank = ops.shape(slot)[0], ops.cumsum(ops.cast(pending, "int32"), 0)
     # An eager backend pays for each round, and can give each one a size of its own.
-    lanes = _larger(int(rank[-1]) if IS_EAGER else size // 4, fewest)
-    queue = ops.segment_sum(indices(size), ops.where(pending, rank - 1, size), size + 1)
-    first = ops.sum(ops.cast(pending & (indices(size) < start), "int32"), 0)
-    return ops.take(queue, (first + indices(lanes)) % rank[-1], 0)
+    lane = indices(_larger(int(rank[-1]) if IS_EAGER else size // 4, fewest))
+    queue = ops.segment_sum(slot, ops.where(pending, rank - 1, size), size + 1)
+    first = ops.sum(ops.cast(pending & (slot < start), "int32"), 0)
+    return lane, ops.take(queue, (first + lane) % rank[-1], 0)
 
 
 def _larger(size: Any, other: Any) -> Any:
