@@ -136,6 +136,22 @@ def require_supported(concentration: Tensor, unused: Tensor) -> None:
     require(is_supported(concentration) | unused | ops.isnan(concentration), UNSUPPORTED)
 
 
+def check_positive(name: str, value: float) -> None:
+    if not 0 < value < math.inf:
+        raise ValueError(f"`{name}` must be positive and finite. Received {value}.")
+
+
+def check_positive_integer(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{name}` must be a positive integer. Received {value!r}.")
+
+
+def check_fraction(name: str, value: float, may_be_whole: bool = True) -> None:
+    if not (0 <= value < 1 or (may_be_whole and value == 1)):
+        interval = "[0, 1]" if may_be_whole else "[0, 1)"
+        raise ValueError(f"`{name}` must be in {interval}. Received {value}.")
+
+
 def check_resolution(resolution: float) -> None:
     if not 0 < resolution < 0.5:
         raise ValueError(

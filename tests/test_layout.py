@@ -15,6 +15,7 @@ LEVELS = [
     ["_sampling"],
     ["_family"],
     ["_kernel"],
+    ["_loops"],
     ["_hub"],
     ["_checks", "_marks"],
     ["_backend"],

@@ -10,7 +10,7 @@
     Calls a kernel, compiled where the backend can, with no gradient. The first
     array is `[..., K]` and the others start with the same batch shape. The kernel
     sees one batch axis, and returns a tuple of arrays that start with it.
-`run_on_numpy(kernel, *arrays)`
+`run_on_numpy(kernel, plan, *arrays)`
     The same from `[rows, n]` NumPy arrays to NumPy arrays, for a number of rows in `row_buckets`.
 `with_gradient(value, rule, *arrays)`
     Returns `value` with the gradients `rule(upstream, *arrays)`, one for each
@@ -72,12 +72,16 @@ from typing import Any
 
 import keras
 
-from keras_cc._backend.common import GradientRule as GradientRule
-from keras_cc._backend.common import Kernel as Kernel
-from keras_cc._backend.common import Plan as Plan
-from keras_cc._backend.common import Tensor as Tensor
-from keras_cc._backend.common import bucket_of as bucket_of
-from keras_cc._backend.common import callers as callers
+from keras_cc._backend.common import (
+    USUAL,
+    GradientRule,
+    Kernel,
+    Plan,
+    Tensor,
+    bound,
+    bucket_of,
+    callers,
+)
 
 BACKEND = keras.backend.backend()
 
@@ -122,7 +126,7 @@ outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext
 restoring = getattr(_module, "restoring", contextlib.nullcontext)
 
 
-def _run_on_numpy(kernel: Kernel, *arrays: Any) -> list[Any]:
+def _run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
     tensors = (keras.ops.convert_to_tensor(x, x.dtype.name) for x in arrays)
     return [keras.ops.convert_to_numpy(x) for x in run(kernel, *tensors)]
 

@@ -2,6 +2,7 @@
 
 import bisect
 import contextvars
+import functools
 import inspect
 import types
 from collections.abc import Callable, Iterator, Sequence
@@ -31,6 +32,12 @@ class Plan(NamedTuple):
 
 USUAL = Plan()
 PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
+
+
+@functools.lru_cache(maxsize=256)
+def bound(function: Kernel, *options: Any) -> Kernel:
+    """`function` with its first arguments. Equal ones give the same kernel, which compiles once."""
+    return lambda *arrays: function(*options, *arrays)
 
 
 def call_portably(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:

@@ -38,9 +38,9 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
     if isinstance(rows, int) and plan.needs_blocks(rows, width) and jax.device_count() == 1:
-        kernel = _in_blocks(kernel, max(plan.block // width**plan.degree, 1))
+        kernel = common.bound(_in_blocks, kernel, max(plan.block // width**plan.degree, 1))
     if plan.portable:
-        kernel = _portable(kernel)
+        kernel = common.bound(common.call_portably, kernel)
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
         padding = bucket_of(rows, width) - rows
@@ -51,35 +51,23 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     return tuple(output.reshape(batch + output.shape[1:]) for output in outputs)
 
 
-def run_on_numpy(kernel: Kernel, *arrays: Any) -> list[Any]:
+def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
     return list(jax.device_get(_compiled(kernel)(*arrays)))
 
 
-@functools.lru_cache(maxsize=256)
-def _portable(kernel: Kernel) -> Kernel:
-    return functools.partial(common.call_portably, kernel)
+def _in_blocks(kernel: Kernel, step: int, *arrays: Tensor) -> tuple[Tensor, ...]:
+    # A slice that would overrun is moved back, so the last block overlaps the one before.
+    def block(index: Tensor) -> tuple[Tensor, ...]:
+        slices = (jax.lax.dynamic_slice_in_dim(x, index * step, step) for x in arrays)
+        return _compiled(kernel)(*slices)
 
+    def fill(index: Tensor, outputs: list[Tensor]) -> list[Tensor]:
+        pairs = zip(outputs, block(index), strict=True)
+        return [jax.lax.dynamic_update_slice_in_dim(x, part, index * step, 0) for x, part in pairs]
 
-@functools.lru_cache(maxsize=256)
-def _in_blocks(kernel: Kernel, step: int) -> Kernel:
-    def blocked(*arrays: Tensor) -> tuple[Tensor, ...]:
-        # A slice that would overrun is moved back, so the last block overlaps the one before.
-        def block(index: Tensor) -> tuple[Tensor, ...]:
-            return _compiled(kernel)(
-                *(jax.lax.dynamic_slice_in_dim(x, index * step, step) for x in arrays)
-            )
-
-        def fill(index: Tensor, outputs: list[Tensor]) -> list[Tensor]:
-            pairs = zip(outputs, block(index), strict=True)
-            return [
-                jax.lax.dynamic_update_slice_in_dim(x, part, index * step, 0) for x, part in pairs
-            ]
-
-        rows = len(arrays[0])
-        empty = [jnp.zeros((rows, *x.shape[1:]), x.dtype) for x in jax.eval_shape(block, 0)]
-        return tuple(jax.lax.fori_loop(0, -(-rows // step), fill, empty))
-
-    return blocked
+    rows = len(arrays[0])
+    empty = [jnp.zeros((rows, *x.shape[1:]), x.dtype) for x in jax.eval_shape(block, 0)]
+    return tuple(jax.lax.fori_loop(0, -(-rows // step), fill, empty))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -63,10 +63,10 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     return tuple(_as_batch(output, arrays[0]) for output in outputs)
 
 
-def run_on_numpy(kernel: Kernel, *arrays: Any) -> list[Any]:
+def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
     """Each step of `run` is a call of its own, and together they outlast a small kernel."""
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in arrays)
-    return [output.numpy() for output in traced(kernel, specs, USUAL).compiled(*arrays)]
+    return [output.numpy() for output in traced(kernel, specs, plan).compiled(*arrays)]
 
 
 @tf.autograph.experimental.do_not_convert

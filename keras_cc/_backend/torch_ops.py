@@ -15,7 +15,9 @@ abs, relu, square, reciprocal = torch.abs, torch.relu, torch.square, torch.recip
 exp, log, log1p, cos = torch.exp, torch.log, torch.log1p, torch.cos
 sqrt, rsqrt, expm1, tile = torch.sqrt, torch.rsqrt, torch.expm1, torch.tile
 reshape, expand_dims, stop_gradient = torch.reshape, torch.unsqueeze, torch.detach
-ones_like, zeros_like = torch.ones_like, torch.zeros_like
+ones_like, zeros_like, concatenate = torch.ones_like, torch.zeros_like, torch.cat
+sum, max, any = torch.sum, torch.amax, torch.any
+maximum, minimum = torch.clamp_min, torch.clamp_max
 
 
 def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -42,36 +44,12 @@ def cast(x: Any, dtype: Any) -> Tensor:
     return x.to(dtype) if torch.is_tensor(x) else torch.scalar_tensor(x, dtype=dtype)
 
 
-def sum(x: Tensor, axis: int, keepdims: bool = False) -> Tensor:
-    return x.sum(axis, keepdims)
-
-
-def max(x: Tensor, axis: int, keepdims: bool = False) -> Tensor:
-    return x.amax(axis, keepdims)
-
-
-def any(x: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
-    return x.any() if axis is None else x.any(axis, keepdims)
-
-
-def maximum(x: Tensor, y: Tensor) -> Tensor:
-    return x.clamp(min=y)
-
-
-def minimum(x: Tensor, y: Tensor) -> Tensor:
-    return x.clamp(max=y)
-
-
 def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return x.clamp(min=low).clamp(max=high) if type(low) is not type(high) else x.clamp(low, high)
 
 
 def transpose(x: Tensor, axes: Any = None) -> Tensor:
     return x.permute(axes or tuple(range(x.ndim))[::-1])
-
-
-def concatenate(arrays: list[Tensor], axis: int = 0) -> Tensor:
-    return torch.cat(arrays, axis)
 
 
 def unstack(x: Tensor, count: int | None = None) -> list[Tensor]:

@@ -29,35 +29,3 @@ from keras_cc._family.output_shares import predicted_shares
 from keras_cc._family.quantiles import log_odds_table, quantile, quantile_of_arrays
 from keras_cc._family.softmax_link import SoftmaxLink
 from keras_cc._family.target_rows import log_of_probs, normalize_targets, without_residues
-
-__all__ = [
-    "BAD_TARGET",
-    "SHARE_ON_ABSENT_CLASS",
-    "TOO_MANY",
-    "SoftmaxLink",
-    "censored_term",
-    "count_kernel",
-    "count_likelihood",
-    "covariance",
-    "covariance_product",
-    "differentiable",
-    "divergence",
-    "in_fixed_blocks",
-    "log_normalizer",
-    "log_normalizer_alone",
-    "log_odds_table",
-    "log_of_probs",
-    "logits_from_mean",
-    "mean",
-    "mean_log",
-    "negative_log_likelihood",
-    "normalize_targets",
-    "predicted_shares",
-    "quantile",
-    "quantile_of_arrays",
-    "softmax_likelihood",
-    "tilted_kernel",
-    "tilted_likelihood",
-    "variance",
-    "without_residues",
-]

@@ -1,9 +1,9 @@
 """Compiled kernels that can be differentiated any number of times."""
 
-import functools
+from collections.abc import Callable, Sequence
 
 from keras_cc import _backend
-from keras_cc._backend import GradientRule, Kernel, Tensor
+from keras_cc._backend import GradientRule, Kernel, Tensor, bound
 
 
 def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
@@ -14,22 +14,42 @@ def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
     return _backend.with_gradient(_backend.run(kernel, *arrays)[0], rule_of(kernel), *arrays)
 
 
+def with_slopes(
+    value: Tensor,
+    arrays: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    rules: Sequence[GradientRule],
+    in_targets: Callable[..., Tensor] | None = None,
+) -> Tensor:
+    """A value for each row, with the gradients that its kernel gave beside it.
+
+    The `slopes` are in the last of the `arrays`, and each has a rule for its own gradients. One
+    array before those holds targets. Their slope is `in_targets(*arrays)`, if it is asked for.
+    """
+    count = len(arrays)
+
+    def rule(upstream: Tensor, *given: Tensor) -> list[Tensor]:
+        inputs, column = given[:count], upstream[..., None]
+        pairs = zip(given[count:], rules, strict=True)
+        found = [column * _backend.with_gradient(slope, own, *inputs) for slope, own in pairs]
+        leading = None if in_targets is None else lambda: column * in_targets(*inputs)
+        return [*[leading] * (count - len(found)), *found, *[None] * len(found)]
+
+    return _backend.with_gradient(value, rule, *arrays, *slopes)
+
+
 def rule_of(kernel: Kernel) -> GradientRule:
     """The gradients of a kernel that has one output."""
 
     def rule(upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
         return [
-            lambda index=index: differentiable(_gradient_kernel(kernel, index), *inputs, upstream)
+            lambda index=index: differentiable(bound(_gradient, kernel, index), *inputs, upstream)
             for index in range(len(inputs))
         ]
 
     return rule
 
 
-@functools.lru_cache(maxsize=256)
-def _gradient_kernel(kernel: Kernel, index: int) -> Kernel:
-    def gradient(*arrays: Tensor) -> tuple[Tensor]:
-        *inputs, upstream = arrays
-        return (_backend.pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)
-
-    return gradient
+def _gradient(kernel: Kernel, index: int, *arrays: Tensor) -> tuple[Tensor]:
+    *inputs, upstream = arrays
+    return (_backend.pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)

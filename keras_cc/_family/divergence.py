@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 from keras_cc import _backend
-from keras_cc._backend import GradientRule, Plan, Tensor, ops
+from keras_cc._backend import Plan, Tensor, ops
 from keras_cc._checks import widest_float
+from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import SecondMoments
 
@@ -18,8 +18,10 @@ _PLAN = Plan(plain_up_to=2048)
 
 def divergence(p: Tensor, q: Tensor) -> Tensor:
     """KL(p || q) for logits with the same absent classes."""
-    value, *gradients = _backend.run(_kernel, p, q, plan=_PLAN)
-    return _backend.with_gradient(value, _rule, p, q, *gradients)
+    value, *slopes = _backend.run(_kernel, p, q, plan=_PLAN)
+    formulas = lambda p, q: -covariance_product(p, _step(p, q)), lambda p, q: mean(q) - mean(p)
+    rules = [functools.partial(_backend.pullback, formula) for formula in formulas]
+    return with_slopes(value, (p, q), slopes, rules)
 
 
 def _shifted(logits: Tensor) -> Tensor:
@@ -47,15 +49,3 @@ def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
     near = ops.sum(step * (products[0] + 2 * products[1]), -1) / 6
     results = ops.where(far < _NEAR[widest_float()], near, far), -products[0], means[2] - means[0]
     return tuple(ops.cast(result, dtype) for result in results)
-
-
-def _rule(upstream: Tensor, p: Tensor, q: Tensor, in_p: Tensor, in_q: Tensor) -> list[Tensor]:
-    in_p = _backend.with_gradient(
-        in_p, _pullback_of(lambda p, q: -covariance_product(p, _step(p, q))), p, q
-    )
-    in_q = _backend.with_gradient(in_q, _pullback_of(lambda p, q: mean(q) - mean(p)), p, q)
-    return [upstream[..., None] * in_p, upstream[..., None] * in_q, None, None]
-
-
-def _pullback_of(formula: Callable[..., Tensor]) -> GradientRule:
-    return functools.partial(_backend.pullback, formula)

@@ -10,9 +10,9 @@ from keras_cc._checks import dtype_of
 from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import Quadrature, SecondMoments
 
-# For the CC, both iterations shrink their error by a factor of about 3 or more.
+# For the CC, each step shrinks the error by a factor of about 3 or more.
 _STEPS = {"float32": 18, "float64": 36}
-# A concentration below 1 spoils that, and needs Newton's method and conjugate gradients.
+# A concentration below 1 spoils that, and needs Newton's method.
 _NEWTON_STEPS, _STEPS_IN_NEWTON = 100, 5
 _LAST_STEP = {"float32": 1e-3, "float64": 1e-7}
 
@@ -82,24 +82,12 @@ def _solve_rule(upstream: Tensor, logits: Tensor, vector: Tensor, *alpha: Tensor
 
 def _solve_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tensor]:
     rows = SecondMoments(logits, *alpha)
-    method = _conjugate_gradients if alpha else _richardson
-    return (rows.outer(method(rows, rows.inner(vector), _STEPS[rows.dtype])),)
+    return (rows.outer(_conjugate_gradients(rows, rows.inner(vector), _STEPS[rows.dtype])),)
 
 
 def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
-    """Both solvers work in units of r, whose square may underflow."""
+    """The solver works in units of r, whose square may underflow."""
     return ops.where(rows.r == 0, 0.0, values / rows.r)
-
-
-def _richardson(rows: SecondMoments, vector: Tensor, steps: int) -> Tensor:
-    # Up to constants, the covariance is close to diag(mean^2).
-    vector, scale = _per_r(rows, vector), rows.mean_factor() ** 2
-    rows.relative_product(vector)  # Caches its terms outside the loop.
-
-    def step(_: Tensor, x: Tensor) -> Tensor:
-        return x + _per_r(rows, (vector - rows.relative_product(x)) / scale)
-
-    return ops.fori_loop(0, steps, step, ops.zeros_like(vector))
 
 
 def _conjugate_gradients(rows: SecondMoments, vector: Tensor, steps: int) -> Tensor:

@@ -1,14 +1,17 @@
 """The log normalizer and the moments, which are its derivatives."""
 
+from collections.abc import Callable
+from typing import Any
+
 from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor
-from keras_cc._family.derivatives import differentiable, rule_of
+from keras_cc._backend import Plan, Tensor, bound
+from keras_cc._family.derivatives import differentiable, rule_of, with_slopes
 from keras_cc._kernel import Quadrature, SecondMoments, first_order
 
 
 def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
-    value, *gradients = _backend.run(_log_normalizer_kernel, logits, *alpha)
-    return _backend.with_gradient(value, _log_normalizer_rule, logits, *alpha, *gradients)
+    value, *slopes = _backend.run(_log_normalizer_kernel, logits, *alpha)
+    return with_slopes(value, (logits, *alpha), slopes, (mean_rule, mean_log_rule)[: len(slopes)])
 
 
 def log_normalizer_alone(logits: Tensor, alpha: Tensor) -> Tensor:
@@ -30,7 +33,7 @@ def mean_log(logits: Tensor, alpha: Tensor) -> Tensor:
 
 
 def variance(logits: Tensor, *alpha: Tensor) -> Tensor:
-    return differentiable(_variance_kernel, logits, *alpha)
+    return differentiable(bound(_smooth_kernel, SecondMoments.variance), logits, *alpha)
 
 
 def covariance(logits: Tensor, *alpha: Tensor) -> Tensor:
@@ -43,22 +46,12 @@ def covariance_product(logits: Tensor, vector: Tensor, *alpha: Tensor) -> Tensor
 
 
 def mean_rule(upstream: Tensor, logits: Tensor, *alpha: Tensor) -> list[Tensor]:
-    in_alpha = rule_of(_smooth_mean_kernel)(upstream, logits, *alpha)[1:]
+    in_alpha = rule_of(bound(_smooth_kernel, SecondMoments.mean))(upstream, logits, *alpha)[1:]
     return [lambda: covariance_product(logits, upstream, *alpha), *in_alpha]
 
 
 def mean_log_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
-    return list(rule_of(_smooth_mean_log_kernel)(upstream, logits, alpha))
-
-
-def _log_normalizer_rule(upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
-    count = len(arrays) // 2
-    parameters, pairs = (
-        arrays[:count],
-        zip(arrays[count:], (mean_rule, mean_log_rule), strict=False),
-    )
-    gradients = [_backend.with_gradient(value, rule, *parameters) for value, rule in pairs]
-    return [upstream[..., None] * gradient for gradient in gradients] + [None] * count
+    return list(rule_of(bound(_smooth_kernel, SecondMoments.mean_log))(upstream, logits, alpha))
 
 
 def _late_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
@@ -75,13 +68,10 @@ def _value_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
 
 
 def _log_normalizer_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, ...]:
-    rows = first_order(logits, *alpha)
-    results = rows.flat(rows.top + rows.shifted_log_normalizer()), rows.outer(rows.mean())
-    return (
-        (*results, rows.outer(rows.mean_log()))
-        if alpha and isinstance(rows, Quadrature)
-        else results
-    )
+    rows: Any = first_order(logits, *alpha)
+    value = rows.flat(rows.top + rows.shifted_log_normalizer())
+    slopes = [rows.mean(), rows.mean_log()] if alpha else [rows.mean()]
+    return value, *map(rows.outer, slopes)
 
 
 def _mean_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
@@ -89,19 +79,12 @@ def _mean_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
     return (rows.outer(rows.mean()),)
 
 
-def _smooth_mean_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
-    rows = SecondMoments(logits, alpha)
-    return (rows.outer(rows.mean()),)
-
-
-def _smooth_mean_log_kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
-    rows = SecondMoments(logits, alpha)
-    return (rows.outer(rows.mean_log()),)
-
-
-def _variance_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+def _smooth_kernel(
+    statistic: Callable[..., Tensor], logits: Tensor, *alpha: Tensor
+) -> tuple[Tensor]:
+    """A statistic of each class, in a form that can itself be differentiated."""
     rows = SecondMoments(logits, *alpha)
-    return (rows.outer(rows.variance()),)
+    return (rows.outer(statistic(rows)),)
 
 
 def _covariance_product_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tensor]:

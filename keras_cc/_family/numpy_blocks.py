@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from keras_cc._backend import IS_EAGER, Kernel, bucket_of, run_on_numpy
+from keras_cc._backend import IS_EAGER, USUAL, Kernel, Plan, bucket_of, run_on_numpy
 
 ENTRIES = 2**10
 _MOST_THREADS = 8
 
 
-def in_fixed_blocks(kernel: Kernel, *arrays: Any, entries: int = ENTRIES) -> list[np.ndarray]:
-    """For `[..., width]` arrays of one batch shape. A block holds about `entries` of the first."""
+def in_fixed_blocks(
+    kernel: Kernel, *arrays: Any, entries: int = ENTRIES, plan: Plan = USUAL
+) -> list[np.ndarray]:
+    """For `[..., width]` arrays of one batch shape. A block holds about `entries` of the first.
+
+    With the `plan` that the kernel has in `run`, the two share what is traced and compiled.
+    """
     batch, entries = arrays[0].shape[:-1], 16 * entries if IS_EAGER else entries
     rows, width = math.prod(batch), arrays[0].shape[-1]
     step = bucket_of(max(2 * entries // (3 * width), 1), width)  # So `run` adds no padding.
@@ -25,7 +30,7 @@ def in_fixed_blocks(kernel: Kernel, *arrays: Any, entries: int = ENTRIES) -> lis
 
     def run(start: int) -> list[np.ndarray]:
         places = np.arange(start, min(start + step, count) if IS_EAGER else start + step)
-        return run_on_numpy(kernel, *(x.take(places, 0, mode="clip") for x in flat))
+        return run_on_numpy(kernel, plan, *(x.take(places, 0, mode="clip") for x in flat))
 
     parts, starts = [run(0)], range(step, count, step)  # The first block compiles.
     if IS_EAGER or len(starts) < 2:

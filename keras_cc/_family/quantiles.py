@@ -1,12 +1,11 @@
 """Fast, approximate quantiles of each share. They have no gradient."""
 
-import functools
 import math
 
 import numpy as np
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Plan, Tensor, ops
+from keras_cc._backend import Plan, Tensor, bound, ops
 from keras_cc._checks import is_supported
 from keras_cc._family.numpy_blocks import ENTRIES, in_fixed_blocks
 from keras_cc._kernel import log_odds_quantiles
@@ -21,12 +20,12 @@ def quantile(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
 
 def quantile_of_arrays(*arrays: np.ndarray) -> np.ndarray:
     """The same for NumPy arrays."""
-    return in_fixed_blocks(_kernel, *arrays)[0]
+    return in_fixed_blocks(_kernel, *arrays, plan=_PLAN)[0]
 
 
 def log_odds_table(logits: np.ndarray, alpha: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """`[..., K, levels]` quantiles of the log odds of each share."""
-    (table,) = in_fixed_blocks(_table_kernel(levels), np.float32(logits), np.float32(alpha))
+    (table,) = in_fixed_blocks(bound(_table_kernel, levels), np.float32(logits), np.float32(alpha))
     return np.asarray(table.reshape(*logits.shape, len(levels)))
 
 
@@ -55,10 +54,6 @@ def _kernel(logits: Tensor, alpha: Tensor, probability: Tensor) -> tuple[Tensor]
     return (ops.where(odds > 0, 1 - small, small),)
 
 
-@functools.lru_cache(maxsize=8)
-def _table_kernel(levels: tuple[float, ...]) -> Kernel:
-    def kernel(logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
-        odds = _log_odds(logits, alpha, _backend.constant(np.array(levels)[:, None], logits))
-        return (ops.reshape(ops.transpose(odds), (-1, logits.shape[-1] * len(levels))),)
-
-    return kernel
+def _table_kernel(levels: tuple[float, ...], logits: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    odds = _log_odds(logits, alpha, _backend.constant(np.array(levels)[:, None], logits))
+    return (ops.reshape(ops.transpose(odds), (-1, logits.shape[-1] * len(levels))),)

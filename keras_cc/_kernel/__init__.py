@@ -18,26 +18,3 @@ from keras_cc._kernel.passes.workarounds import end_loop, side_by_side, stored_o
 from keras_cc._kernel.residues import is_residue
 from keras_cc._kernel.saddle import exact_saddle, find_saddle
 from keras_cc._kernel.second_moments import SecondMoments
-
-__all__ = [
-    "Censored",
-    "Gaps",
-    "Integral",
-    "Layout",
-    "Quadrature",
-    "Rows",
-    "SecondMoments",
-    "add",
-    "class_sum",
-    "contract",
-    "end_loop",
-    "exact_saddle",
-    "find_saddle",
-    "first_order",
-    "is_residue",
-    "log_odds_quantiles",
-    "log_peak",
-    "non_negative",
-    "side_by_side",
-    "stored_once",
-]

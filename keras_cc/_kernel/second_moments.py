@@ -82,6 +82,8 @@ class SecondMoments(Quadrature):
     @functools.cached_property
     def counts(self) -> Tensor:
         """Alpha with the lift shared among the top classes, so that `sum(counts a^2)` is 1."""
+        if self.alpha is None:
+            return 1.0
         alpha, is_top = ops.stop_gradient(self.alpha), is_rounding(self.gap, self.top)
         return ops.where(
             is_top, alpha / ops.minimum(self.total(ops.where(is_top, alpha, 0.0)), 1.0), alpha

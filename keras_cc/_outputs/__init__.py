@@ -8,17 +8,3 @@ from keras_cc._outputs.graph import heads_in, parts_of
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution
 from keras_cc._outputs.resolver import remember, resolve, shown_by
-
-__all__ = [
-    "LOGITS",
-    "Meaning",
-    "heads_in",
-    "meaning_of_loss",
-    "parts_of",
-    "predict_distribution",
-    "remember",
-    "resolve",
-    "shown_by",
-    "single",
-    "with_last_step",
-]

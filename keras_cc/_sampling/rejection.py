@@ -1,11 +1,10 @@
 """Batched rejection sampling in fixed shapes, so that XLA can compile it."""
 
-import functools
 import math
 from typing import Any
 
 from keras_cc import _backend
-from keras_cc._backend import IS_EAGER, Kernel, Plan, Tensor, ops, random
+from keras_cc._backend import IS_EAGER, Plan, Tensor, bound, ops, random
 from keras_cc._sampling.envelopes import ENVELOPES, Envelope
 from keras_cc._sampling.gamma_envelope import GAMMA_ENVELOPE
 from keras_cc._sampling.rows import indices
@@ -29,7 +28,8 @@ def draw(
     """`[count * rows, K]` draws for `[rows, K]` parameters, or the uniforms that give them."""
     # The gamma variables are made from normal ones, which differ with and without XLA.
     plan = Plan(plain_up_to=0 if sampler == GAMMA else _ROUND_ENTRIES)
-    draws, finished = random.run(_loop(sampler, uniforms), count, seed, natural, plan)
+    loop = bound(_rejection, _ENVELOPES[sampler], uniforms)
+    draws, finished = random.run(loop, count, seed, natural, plan)
     remedy = "Use sampler='auto', which is exact and keeps a high acceptance rate at any K."
     if sampler == GAMMA:
         remedy = "Raise the concentration of the class with the largest logit, or use MCMC."
@@ -51,11 +51,6 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
 def usable_rows(logits: Tensor) -> Tensor:
     """Whether each row has a finite logit, and no NaN or +inf."""
     return ops.all(logits < math.inf, -1) & ops.any(logits > -math.inf, -1)
-
-
-@functools.cache
-def _loop(sampler: str, uniforms: bool) -> Kernel:
-    return lambda *given: _rejection(_ENVELOPES[sampler], uniforms, *given)
 
 
 def _rejection(

@@ -9,7 +9,6 @@ intervals, coverage and draws. `moments` and `rescaling` hold what is fitted by 
 from keras_cc._spread.checks import (
     FAULTS,
     check_design,
-    check_draws,
     check_level,
     check_targets,
     require_targets,
@@ -23,30 +22,3 @@ from keras_cc._spread.likelihood import Scored, score_mixture, score_rows
 from keras_cc._spread.moments import dispersion_of, row_variance
 from keras_cc._spread.rescaling import fit_rescaling
 from keras_cc._spread.verdict import doubts
-
-__all__ = [
-    "FAULTS",
-    "Fit",
-    "Forecast",
-    "Observed",
-    "Scored",
-    "Spread",
-    "Weights",
-    "check_design",
-    "check_draws",
-    "check_level",
-    "check_targets",
-    "dispersion_of",
-    "doubts",
-    "fit_if_worthwhile",
-    "fit_rescaling",
-    "fit_spread",
-    "mean_coverage",
-    "most_rows",
-    "price",
-    "require_targets",
-    "row_variance",
-    "score_mixture",
-    "score_rows",
-    "totals_for",
-]

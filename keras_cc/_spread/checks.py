@@ -1,14 +1,13 @@
 """Checks of the arguments that both models take, and of shares or counts against logits."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
-from keras_cc._checks import LARGEST_TOTAL
+from keras_cc._backend import Tensor, bound, ops
+from keras_cc._checks import LARGEST_TOTAL, check_positive_integer
 from keras_cc._family import (
     BAD_TARGET,
     SHARE_ON_ABSENT_CLASS,
@@ -35,35 +34,30 @@ class Checked(NamedTuple):
 
 def check_targets(counts: bool, targets: Tensor, outputs: Tensor) -> Checked:
     """For `[rows, K]` tensors in float32."""
-    return Checked(*_backend.run(_kernel(counts), targets, outputs))
+    return Checked(*_backend.run(bound(_kernel, counts), targets, outputs))
 
 
-@functools.cache
-def _kernel(counts: bool) -> Kernel:
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-        shares, padding, valid = normalize_targets(targets)
-        total = ops.sum(targets, -1)
-        lost = (outputs == -math.inf) & ~is_residue(shares, targets, shares.shape[-1])
-        found = [~valid[:, 0], ops.any(lost, -1)]
-        if counts:
-            found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])
-        fault = ops.zeros_like(total)
-        for index in reversed(range(len(found))):
-            fault = ops.where(found[index], index + 1.0, fault)
-        used = (fault == 0) & ~padding[:, 0]
-        scaled = ops.exp(outputs - ops.max(outputs, -1, keepdims=True))
-        residual = scaled * (1 / ops.sum(scaled, -1, keepdims=True)) - shares
-        residual = ops.where(used[:, None], residual, 0.0)
-        return residual, ops.where(used, total, 0.0), ops.cast(fault, "int32")
-
-    return kernel
+def _kernel(counts: bool, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+    shares, padding, valid = normalize_targets(targets)
+    total = ops.sum(targets, -1)
+    lost = (outputs == -math.inf) & ~is_residue(shares, targets, shares.shape[-1])
+    found = [~valid[:, 0], ops.any(lost, -1)]
+    if counts:
+        found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])
+    fault = ops.zeros_like(total)
+    for index in reversed(range(len(found))):
+        fault = ops.where(found[index], index + 1.0, fault)
+    used = (fault == 0) & ~padding[:, 0]
+    scaled = ops.exp(outputs - ops.max(outputs, -1, keepdims=True))
+    residual = scaled * (1 / ops.sum(scaled, -1, keepdims=True)) - shares
+    residual = ops.where(used[:, None], residual, 0.0)
+    return residual, ops.where(used, total, 0.0), ops.cast(fault, "int32")
 
 
 def check_design(targets: str, components: Any) -> None:
     if targets not in ("shares", "counts"):
         raise ValueError(f'`targets` must be "shares" or "counts". Received {targets!r}.')
-    if not isinstance(components, int | np.integer) or components < 1:
-        raise ValueError(f"`components` must be a positive integer. Received {components!r}.")
+    check_positive_integer("components", components)
 
 
 def check_level(level: float) -> None:
@@ -71,11 +65,6 @@ def check_level(level: float) -> None:
         raise ValueError(
             f"`level` must be a number in (0, 1). Received {level}. For 90%, pass 0.9."
         )
-
-
-def check_draws(n: Any) -> None:
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"`n` must be a positive integer. Received {n!r}.")
 
 
 def totals_for(total: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -100,7 +89,7 @@ def require_targets(
 ) -> None:
     """Names what is wrong with any `[rows, K]` targets, which have some rows `before` them."""
     arrays = (np.asarray(x, "float32") for x in (targets, outputs))
-    faults = in_fixed_blocks(_kernel(counts), *arrays, entries=2**15)[-1]
+    faults = in_fixed_blocks(bound(_kernel, counts), *arrays, entries=2**15)[-1]
     if faults.any():
         row = int(np.flatnonzero(faults)[0])
         raise ValueError(

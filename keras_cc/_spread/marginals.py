@@ -4,7 +4,6 @@ A component's log odds are cut into segments between its quantiles, and each is 
 of the same mean and variance. That makes the distribution function smooth, and cheap to bisect.
 """
 
-import functools
 import math
 import statistics
 from collections.abc import Callable
@@ -14,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._backend import Tensor, bound, ops
 from keras_cc._family import in_fixed_blocks, log_odds_table
 
 # Levels that are densest in the tails, where intervals end.
@@ -68,32 +67,30 @@ class Marginals:
         total = 1 if self.total is None else self.total
         columns = np.broadcast_arrays(self.fixed, lower, upper, total, self.noise)[1:]
         others = np.concatenate([np.stack(columns, -1), self.weight], -1, dtype="float32")
-        kernel = _kernel(self.count, self.total is not None, inverse)
+        kernel = bound(_kernel, self.count, self.total is not None, inverse)
         (found,) = in_fixed_blocks(kernel, self.table, others, entries=2**16)
         return np.moveaxis(found, -1, 0).astype(float)
 
 
-@functools.lru_cache(maxsize=32)
-def _kernel(count: int, of_counts: bool, inverse: bool) -> Kernel:
-    def kernel(table: Tensor, others: Tensor) -> tuple[Tensor]:
-        # `[segments, 1, rows]`, against points that are `[2, rows]`.
-        table = ops.transpose(ops.reshape(table, (-1, count, len(_LEVELS))), (1, 2, 0))
-        others, shape = ops.transpose(others), (count * (len(_LEVELS) - 1), 1, -1)
-        given, total, noise, weight = others[:2], others[2], others[3], others[4:]
-        mass = _backend.constant(np.diff([0, *_LEVELS[1:-1], 1])[:, None], table)
-        mass = ops.reshape(mass * weight[:, None] / ops.sum(weight, 0), shape)
-        left, right = (ops.reshape(x, shape) for x in (table[:, :-1], table[:, 1:]))
-        centre, spread = (left + right) / 2, ops.sqrt(ops.square(right - left) / 12 + noise * noise)
-        if of_counts:
-            cdf = _count_cdf(mass, centre, spread, total)
-            return (ops.transpose(_least_count(cdf, given, total) if inverse else cdf(given)),)
-        cdf = _odds_cdf(mass, centre, spread)
-        if not inverse:
-            return (ops.transpose(cdf(given)),)
-        bounds = ops.min(centre - 6 * spread, 0), ops.max(centre + 6 * spread, 0)
-        return (ops.transpose(_least_share(cdf, given, bounds)),)
-
-    return kernel
+def _kernel(
+    count: int, of_counts: bool, inverse: bool, table: Tensor, others: Tensor
+) -> tuple[Tensor]:
+    # `[segments, 1, rows]`, against points that are `[2, rows]`.
+    table = ops.transpose(ops.reshape(table, (-1, count, len(_LEVELS))), (1, 2, 0))
+    others, shape = ops.transpose(others), (count * (len(_LEVELS) - 1), 1, -1)
+    given, total, noise, weight = others[:2], others[2], others[3], others[4:]
+    mass = _backend.constant(np.diff([0, *_LEVELS[1:-1], 1])[:, None], table)
+    mass = ops.reshape(mass * weight[:, None] / ops.sum(weight, 0), shape)
+    left, right = (ops.reshape(x, shape) for x in (table[:, :-1], table[:, 1:]))
+    centre, spread = (left + right) / 2, ops.sqrt(ops.square(right - left) / 12 + noise * noise)
+    if of_counts:
+        cdf = _count_cdf(mass, centre, spread, total)
+        return (ops.transpose(_least_count(cdf, given, total) if inverse else cdf(given)),)
+    cdf = _odds_cdf(mass, centre, spread)
+    if not inverse:
+        return (ops.transpose(cdf(given)),)
+    bounds = ops.min(centre - 6 * spread, 0), ops.max(centre + 6 * spread, 0)
+    return (ops.transpose(_least_share(cdf, given, bounds)),)
 
 
 def _odds_cdf(mass: Tensor, centre: Tensor, spread: Tensor) -> Cdf:

@@ -8,6 +8,7 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
+from keras_cc._checks import check_positive
 from keras_cc._marks import SHARES, row_weights
 from keras_cc._outputs import resolve
 from keras_cc.distillation import _teachers
@@ -46,7 +47,7 @@ class CCDistillation(keras.distillation.DistillationLoss):
         label_smoothing: float = 0.0,
         loss: CCLoss | SoftmaxCCLoss | None = None,
     ) -> None:
-        _teachers.check_temperature(temperature)
+        check_positive("temperature", temperature)
         if loss is not None and (label_smoothing or not isinstance(loss, CCLoss | SoftmaxCCLoss)):
             raise ValueError(
                 "`loss` must be a SoftmaxCCLoss or a CCLoss, and takes the place of "

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import keras
 from keras import ops
 
 from keras_cc import _backend
@@ -66,23 +65,3 @@ def dense_rows(
     rest = ops.maximum(1 - ops.sum(values, -1, keepdims=True), 0.0)
     rest = rest / ops.maximum(ops.sum(others, -1, keepdims=True), 1.0)
     return ops.maximum(listed, others * rest), ops.where(ops.all(valid), 0.0, math.nan)
-
-
-class ExplainNaN(keras.callbacks.Callback):
-    """Raises the error that a compiled step cannot, if it has read stored indices."""
-
-    def __init__(self, trainer: keras.Model) -> None:
-        super().__init__()
-        self._has_read_indices = lambda: trainer._has_read_indices
-
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self.on_test_end(logs)
-
-    def on_test_end(self, logs: Any = None) -> None:
-        logs = logs or {}
-        if (
-            self._has_read_indices()
-            and math.isnan(logs.get("loss", 0.0))
-            and math.isfinite(logs["distillation_loss"])
-        ):
-            raise ValueError(f"A batch held invalid stored targets. {BAD_INDICES} {BAD_VALUES}")

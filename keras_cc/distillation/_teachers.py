@@ -28,11 +28,6 @@ _UNKNOWN = (
 )
 
 
-def check_temperature(temperature: float) -> None:
-    if not 0 < temperature < math.inf:
-        raise ValueError(f"`temperature` must be positive and finite. Received {temperature}.")
-
-
 class Reader:
     """Reads one teacher's outputs. It settles how, and warns of any surprise, only once."""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +13,10 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
+from keras_cc._checks import check_fraction, check_positive, check_positive_integer
 from keras_cc._family import SoftmaxLink
 from keras_cc._hub import padding_mask, require_preprocessed
+from keras_cc._loops import run_watched
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
 from keras_cc._outputs import (
     Meaning,
@@ -28,7 +31,7 @@ from keras_cc.distillation import _data, _metrics, _teachers
 from keras_cc.distillation._function_loss import FunctionLoss
 from keras_cc.distillation._holder import TrainsOnlyTheStudent
 from keras_cc.distillation._objective import Objective, default_loss
-from keras_cc.distillation._stored import ExplainNaN
+from keras_cc.distillation._stored import BAD_INDICES, BAD_VALUES
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -94,9 +97,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         ignore_class: int | None = None,
         **kwargs: Any,
     ) -> None:
-        _teachers.check_temperature(temperature)
-        if not 0 <= hard_weight <= 1:
-            raise ValueError(f"`hard_weight` must be in [0, 1]. Received {hard_weight}.")
+        check_positive("temperature", temperature)
+        check_fraction("hard_weight", hard_weight)
         if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
             raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
         if isinstance(teacher, list | tuple):
@@ -187,8 +189,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             An array to pass as `{"soft_targets": ...}`. With `top_k`, a dict of
             `"soft_targets"` and `"indices"` to pass as `y`, with `"labels"` added if you like.
         """
-        if not (top_k is None or (isinstance(top_k, int | np.integer) and top_k > 0)):
-            raise ValueError(f"`top_k` must be a positive integer or None. Received {top_k!r}.")
+        if top_k is not None:
+            check_positive_integer("top_k", top_k)
         if not self._teachers:
             raise ValueError("There is no teacher. Call soft_targets on a trainer that has one.")
         require_preprocessed(self._teachers, x)
@@ -381,16 +383,15 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             values["validation_data"] = _data.keep_weights(*values["validation_data"])
         if "class_weight" in signature.parameters:
             self._use_class_weight(values.pop("class_weight", None))
-        callbacks = values.get("callbacks") or []
-        if "callbacks" in signature.parameters and isinstance(callbacks, list | tuple):
-            values["callbacks"] = [ExplainNaN(self), *callbacks]
-        for name in "x", "validation_data":
-            require_preprocessed([*self._teachers, self.student], values.get(name))
         wants_list = "return_dict" in signature.parameters and not values.get("return_dict")
         values.update({"return_dict": True} if wants_list else {})
-        with _backend.restoring(self.variables):
-            result = method(*given.args, **given.kwargs)
+        result = run_watched(method, given, [*self._teachers, self.student], self._check_logs)
         return _metrics.as_list(self.metrics, result) if wants_list else result
+
+    def _check_logs(self, logs: dict[str, Any]) -> None:
+        is_spoiled = math.isnan(logs.get("loss", 0.0)) and math.isfinite(logs["distillation_loss"])
+        if self._has_read_indices and is_spoiled:
+            raise ValueError(f"A batch held invalid stored targets. {BAD_INDICES} {BAD_VALUES}")
 
     def _use_class_weight(self, class_weight: Any) -> None:
         """Keras's adapters need plain labels for class weights, so the step applies them."""

@@ -5,6 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 import tensorflow_probability as tfp
+from keras.ops import where
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import _backend, _family
@@ -12,7 +13,6 @@ from keras_cc._backend import Tensor
 from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance_size
 from keras_cc._sampling import acceptance_rate
 from keras_cc.distribution._marginals import Marginals, check_levels
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics import information
 from keras_cc.distribution._statistics.characteristic import characteristic_function
 from keras_cc.distribution._statistics.shape_moments import standardized_moments

@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 import tensorflow_probability as tfp
+from keras.ops import where
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import ops
@@ -13,7 +14,6 @@ from keras_cc._family import log_of_probs
 from keras_cc._sampling import GRADIENTS, check_options
 from keras_cc.distribution._base import SimplexDistribution, derived, is_live, parameter, share_rows
 from keras_cc.distribution._marginals import CCMarginals, Marginals
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics import information
 from keras_cc.distribution._support import parameter_assertions, simplex_bijector
 

@@ -5,11 +5,11 @@ import math
 from typing import Any
 
 import tensorflow as tf
+from keras.ops import where
 from tensorflow_probability import distributions as tfd
 
 from keras_cc._backend import Tensor
 from keras_cc.distribution._continuous_categorical import ContinuousCategorical
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics import information
 from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 

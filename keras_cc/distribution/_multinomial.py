@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 import tensorflow_probability as tfp
+from keras.ops import where
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
@@ -12,7 +13,6 @@ from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import as_tensor, check_covariance_size, is_supported
 from keras_cc.distribution._base import is_live, unwrapped
-from keras_cc.distribution._select import where
 from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 
 
@@ -120,7 +120,7 @@ class TiltedDirichletMultinomial(tfd.AutoCompositeTensorDistribution):
             zeros = sum(map(tf.zeros_like, arrays))
             arrays = [x + zeros for x in arrays]
         counts, logits, alpha = arrays
-        loss = _family.count_likelihood(counts, logits, alpha, strict=False)
+        loss = _family.count_likelihood(counts, logits, alpha)
         wrong_total = tf.abs(tf.reduce_sum(counts, -1) - self._total()) >= 0.5
         return where(wrong_total, -math.inf, -loss)
 

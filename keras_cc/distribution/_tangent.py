@@ -6,10 +6,10 @@ from typing import Any
 
 import tensorflow as tf
 import tensorflow_probability as tfp
+from keras.ops import where
 
 from keras_cc import _backend
 from keras_cc._backend import Tensor
-from keras_cc.distribution._select import where
 
 _SPACES = tfp.experimental.tangent_spaces
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from keras.ops import where
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
@@ -32,7 +33,6 @@ from keras_cc.distribution._base import (
     unwrapped,
 )
 from keras_cc.distribution._marginals import Marginals, TiltedMarginals
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics import information
 from keras_cc.distribution._statistics.maximum_likelihood import fit_tilted
 from keras_cc.distribution._support import parameter_assertions

@@ -8,6 +8,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc._backend import Tensor
+from keras_cc._checks import check_positive
 from keras_cc._marks import ETA, mark
 from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
 from keras_cc.ops import logits_from_eta, logits_from_mean
@@ -71,8 +72,8 @@ class CCHead(LinkedDense):
         if link not in _DEFAULT_GAINS:
             raise ValueError(f"`link` must be one of {list(_DEFAULT_GAINS)}. Received {link!r}.")
         for name, value in (("floor", floor), ("gain", gain)):
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"`{name}` must be positive and finite. Received {value}.")
+            if value is not None:
+                check_positive(name, value)
         gain, default_floor = gain or _DEFAULT_GAINS[link], 0.1 / max(num_classes, 10)
         if target_mean is None:
             floor = floor or default_floor

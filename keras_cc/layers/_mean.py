@@ -7,7 +7,7 @@ import keras
 from keras import ops
 
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_rows, check_classes, compute_dtype, full_precision
+from keras_cc._checks import as_rows, check_classes, check_fraction, compute_dtype, full_precision
 from keras_cc._family import predicted_shares
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, mark, mark_of
 
@@ -90,7 +90,7 @@ class CCMean(SharesLayer):
         axis: int = -1,
         **kwargs: Any,
     ) -> None:
-        check_undoable(label_smoothing)
+        check_fraction("label_smoothing", label_smoothing, may_be_whole=False)
         super().__init__(**kwargs)
         self.from_logits, self.label_smoothing = from_logits, label_smoothing
         self.portable, self.axis = portable, axis
@@ -130,8 +130,3 @@ class Unsmoothed(SharesLayer):
     def get_config(self) -> dict[str, Any]:
         names = "label_smoothing", "from_logits", "axis"
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
-
-
-def check_undoable(label_smoothing: float) -> None:
-    if not 0 <= label_smoothing < 1:
-        raise ValueError(f"`label_smoothing` must be in [0, 1). Received {label_smoothing}.")

@@ -8,10 +8,10 @@ from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import require_supported
+from keras_cc._checks import check_fraction, require_supported
 from keras_cc._marks import TILTED, kind_of_tensor, mark
 from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
-from keras_cc.layers._mean import SharesLayer, check_undoable
+from keras_cc.layers._mean import SharesLayer
 
 # Saved models depend on these numbers. The gains let Adam's usual rates cover the distances.
 _MEAN_GAIN, _CLASS_GAIN, _POWER_GAIN, _INPUT_GAIN = 3.0, 10.0, 3.0, 3.0
@@ -137,7 +137,7 @@ class TiltedDirichletMean(SharesLayer):
     """
 
     def __init__(self, label_smoothing: float = 0.0, axis: int = -1, **kwargs: Any) -> None:
-        check_undoable(label_smoothing)
+        check_fraction("label_smoothing", label_smoothing, may_be_whole=False)
         super().__init__(**kwargs)
         self.label_smoothing, self.axis = label_smoothing, axis
 

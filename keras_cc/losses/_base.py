@@ -92,8 +92,3 @@ def loses_float64(y_pred: Any) -> bool:
     if loses:
         warnings.warn(NO_FLOAT64, stacklevel=3)
     return loses
-
-
-def check_smoothing(label_smoothing: float) -> None:
-    if not 0 <= label_smoothing <= 1:
-        raise ValueError(f"`label_smoothing` must be in [0, 1]. Received {label_smoothing}.")

@@ -10,9 +10,9 @@ from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import as_targets, as_tensor, dtype_of
+from keras_cc._checks import as_targets, as_tensor, check_fraction, dtype_of
 from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor, row_weights, zero_rows
-from keras_cc.losses._base import SharesLoss, check_kind, check_smoothing, loses_float64
+from keras_cc.losses._base import SharesLoss, check_kind, loses_float64
 
 _ENDS_IN_MEAN = (
     "The model ends in CCMean or CCSample, so its outputs are shares, but the CC loss takes "
@@ -60,7 +60,7 @@ def cc_loss(
     Returns:
         `[...]`, in float64 if `y_pred` is float64 and in float32 otherwise.
     """
-    check_smoothing(label_smoothing)
+    check_fraction("label_smoothing", label_smoothing)
     check_kind(kind_of_tensor(y_pred), _MISREADINGS[bool(from_logits)])
     mask = row_weights(y_pred) if ops.is_tensor(y_pred) else None
     y_pred = as_tensor(y_pred, "float32" if loses_float64(y_pred) else None)
@@ -110,7 +110,7 @@ class CCLoss(SharesLoss):
         name: str = "cc_loss",
         dtype: Any = None,
     ) -> None:
-        check_smoothing(label_smoothing)
+        check_fraction("label_smoothing", label_smoothing)
         super().__init__(axis, reduction, name, dtype)
         self.from_logits = from_logits
         self.label_smoothing = label_smoothing

@@ -1,6 +1,5 @@
 """The CC likelihood whose mean is the softmax of the outputs."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import keras
 
 from keras_cc import _family
 from keras_cc._backend import Tensor
+from keras_cc._checks import check_fraction, check_positive
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, kind_of_tensor, mark
 from keras_cc.losses._base import SharesLoss
 
@@ -61,10 +61,8 @@ class SoftmaxCCLoss(SharesLoss):
         name: str = "softmax_cc_loss",
         dtype: Any = None,
     ) -> None:
-        if smoothing is not None and not 0 <= smoothing < 1:
-            raise ValueError(f"`smoothing` must be in [0, 1), or None. Received {smoothing}.")
-        if not 0 < temperature < math.inf:
-            raise ValueError(f"`temperature` must be positive and finite. Received {temperature}.")
+        check_fraction("smoothing", smoothing or 0, may_be_whole=False)
+        check_positive("temperature", temperature)
         super().__init__(axis, reduction, name, dtype)
         self.smoothing = None if smoothing is None else float(smoothing)
         self.temperature = float(temperature)

@@ -6,9 +6,9 @@ import keras
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
-from keras_cc._checks import RESOLUTION, check_resolution
+from keras_cc._checks import RESOLUTION, check_fraction, check_resolution
 from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor
-from keras_cc.losses._base import SharesLoss, check_smoothing
+from keras_cc.losses._base import SharesLoss
 from keras_cc.losses._compiled_metrics import warn_of_keras_metrics
 
 _WRONG_HEAD = (
@@ -56,7 +56,7 @@ class TiltedDirichletLoss(SharesLoss):
         dtype: Any = None,
     ) -> None:
         check_resolution(resolution)
-        check_smoothing(label_smoothing)
+        check_fraction("label_smoothing", label_smoothing)
         super().__init__(axis, reduction, name, dtype)
         self.resolution, self.label_smoothing = float(resolution), float(label_smoothing)
 

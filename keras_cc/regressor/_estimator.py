@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from keras_cc import _spread
-from keras_cc._checks import check_resolution
+from keras_cc._checks import check_positive_integer, check_resolution
 from keras_cc.regressor import _fit
 from keras_cc.regressor._earlier import Posterior
 from keras_cc.regressor._frames import as_frame, in_pandas, warn_of_other_orders
@@ -202,7 +202,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             seed: As in `keras.random`.
             present: As in `fit`.
         """
-        _spread.check_draws(n)
+        check_positive_integer("n", n)
         self._require_a_new_fit("sample")
         warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)

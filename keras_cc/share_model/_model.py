@@ -1,6 +1,7 @@
 """The Keras model."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,17 +12,24 @@ from keras import ops
 
 from keras_cc import _backend, _family, _spread
 from keras_cc._backend import Tensor
-from keras_cc._checks import RESOLUTION, as_targets, as_tensor, check_classes, check_resolution
+from keras_cc._checks import (
+    RESOLUTION,
+    as_targets,
+    as_tensor,
+    check_classes,
+    check_positive_integer,
+    check_resolution,
+)
 from keras_cc._hub import require_preprocessed
+from keras_cc._loops import run_watched
 from keras_cc._marks import SHARES, mark, mark_of, row_weights, zero_rows
 from keras_cc._outputs import single
-from keras_cc._spread import Forecast
+from keras_cc._spread import FAULTS, Forecast
 from keras_cc.share_model import _calibration, _network
 from keras_cc.share_model._earlier_optimizer import expect_earlier_state
 from keras_cc.share_model._inference import Batch, read_all
 from keras_cc.share_model._rows import Data
 from keras_cc.share_model._spread_layer import NO_ROWS, TRAINING_ROWS, UNSEEN_ROWS, SpreadLayer
-from keras_cc.share_model._watcher import Watcher
 
 _FORMAT = "format"  # A saved entry, which files from 0.3.0 lack.
 _NOT_CALIBRATED = {
@@ -128,7 +136,7 @@ class ShareModel(keras.Model):
             self.spread.rescale()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The model does not have any trainable weights")
-            history = self._watched(super().fit, given.args, given.kwargs)
+            history = run_watched(super().fit, given, [self.network], self._check_logs)
         self._has_warned = False
         if self.spread.built and self.spread.trainable:
             _calibration.after_fit(self, sources)
@@ -170,7 +178,8 @@ class ShareModel(keras.Model):
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """As `keras.Model.evaluate`."""
-        return self._watched(super().evaluate, args, kwargs)
+        given = inspect.signature(super().evaluate).bind(*args, **kwargs)
+        return run_watched(super().evaluate, given, [self.network], self._check_logs)
 
     def compute_loss(
         self,
@@ -275,7 +284,7 @@ class ShareModel(keras.Model):
             seed: As in `keras.random`.
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
-        _spread.check_draws(n)
+        check_positive_integer("n", n)
         forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
         draws = forecast.sample(n, _spread.totals_for(total, batch.mask.shape), seed)
         return draws.reshape(n, *batch.logits.shape).astype("float32" if total is None else "int64")
@@ -367,15 +376,13 @@ class ShareModel(keras.Model):
                 weights = [*of_network, *self.spread.upgraded(raw, rate)]
         super().set_weights(weights)
 
-    def _watched(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        given = inspect.signature(method).bind(*args, **kwargs)
-        for name in "x", "validation_data":
-            require_preprocessed([self.network], given.arguments.get(name))
-        callbacks = given.arguments.get("callbacks") or []
-        if not isinstance(callbacks, keras.callbacks.CallbackList):
-            given.arguments["callbacks"] = [Watcher(), *keras.tree.flatten(callbacks)]
-        with _backend.restoring(self.variables):
-            return method(*given.args, **given.kwargs)
+    def _check_logs(self, logs: dict[str, Any]) -> None:
+        if logs.get("loss") == math.inf:
+            causes = FAULTS[2:] + FAULTS[:2] if self.targets == "counts" else FAULTS[:2]
+            raise ValueError(
+                "A batch held bad targets, which moved no weight. log_likelihood(x, y) names the "
+                "first such row, and which of these is its fault.\n- " + "\n- ".join(causes)
+            )
 
     def _origin_of_training(self) -> int:
         return TRAINING_ROWS if self.network.trainable_weights else UNSEEN_ROWS

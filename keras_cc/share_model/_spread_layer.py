@@ -97,7 +97,7 @@ class SpreadLayer(keras.Layer):
         values = 1 * ops.convert_to_tensor(self.raw)  # A copy, which the step does not move.
         rows = [targets, ops.stop_gradient(logits), weight]
         scored = rows if origin is None else self._sample(rows)
-        mean_loss, slope, count = self._score(values, scored, may_be_large=origin is None)
+        mean_loss, slope, count = self._score(values, scored)
         loss = ops.where(ops.any(checked.fault > 0), math.inf, ops.sum(weight) * mean_loss)
         if origin is not None and self.trainable:
             self._follow(values, slope, count, origin)
@@ -106,17 +106,13 @@ class SpreadLayer(keras.Layer):
         gradient = ops.stop_gradient(weight[:, None] * checked.residual)
         return _backend.with_gradient(loss, _rule, logits, gradient)
 
-    def _score(
-        self, values: Tensor, rows: list[Tensor], may_be_large: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _score(self, values: Tensor, rows: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The mean loss, its slope in the level, and the number of rows that count."""
         targets, logits, weight = rows
         column = weight[:, None]
         targets, logits = (ops.where(column == 0, 0.0, x) for x in (targets, logits))
         unknown = ops.tile(column * math.nan, (1, self.components * self.design.classes))
-        scored = _spread.score_mixture(
-            self.design, targets, logits, values + 0 * column, unknown, may_be_large
-        )
+        scored = _spread.score_mixture(self.design, targets, logits, values + 0 * column, unknown)
         part = ops.divide_no_nan(weight, ops.sum(weight))
         count = ops.sum(ops.sign(ops.abs(weight)))
         return ops.sum(part * scored.loss), ops.sum(part * scored.in_weights[:, 0]), count

@@ -39,6 +39,7 @@ def test_gradients_absent_classes_and_refusals():
     expected = [oracle.log_count_probability([1, 3], ALPHA[i, ::2], counts[i, ::2]) for i in (0, 1)]
     assert_allclose(-found, expected, atol=1e-4)
     assert_array_equal(array(count_likelihood(n, logits, alpha))[3], 0)
-    for bad, message in (n[:2] + 1, "absent"), (-n[:2], "negative"), (1e7 * n[:2], "at most"):
-        with pytest.raises(ValueError, match=message):
-            count_likelihood(bad, absent, alpha[:2])
+    for impossible in n[:2] + 1, -n[:2]:
+        assert_array_equal(array(count_likelihood(impossible, absent, alpha[:2])), np.inf)
+    with pytest.raises(ValueError, match="at most"):
+        count_likelihood(1e7 * n[:2], absent, alpha[:2])

@@ -6,7 +6,8 @@ import math
 import keras
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Tensor, ops
+from keras_cc._backend import Tensor, bound, ops
+from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import covariance_product
 from keras_cc._family.target_rows import normalize_targets, smoothed, through_normalization
 from keras_cc._kernel import Integral, first_order
@@ -29,10 +30,10 @@ def require_scorable(valid: Tensor, possible: Tensor) -> None:
 
 def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
     """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
-    loss, residual, *checks = _backend.run(_kernel(smoothing), targets, logits)
+    loss, residual, *checks = _backend.run(bound(_kernel, smoothing), targets, logits)
     require_scorable(*checks)
-    rule = functools.partial(_rule, smoothing)
-    return _backend.with_gradient(loss, rule, targets, logits, residual)
+    rule, in_targets = (functools.partial(f, smoothing) for f in (_residual_rule, _target_gradient))
+    return with_slopes(loss, (targets, logits), [residual], [rule], in_targets)
 
 
 def score(rows: Integral, shares: Tensor, targets: Tensor, padding: Tensor) -> tuple[Tensor, ...]:
@@ -43,40 +44,27 @@ def score(rows: Integral, shares: Tensor, targets: Tensor, padding: Tensor) -> t
     return ops.where(padding, 0.0, loss), ops.where(padding, 0.0, residual), ~impossible
 
 
-def target_gradient(targets: Tensor, logits: Tensor) -> Tensor:
-    """The gradient of `-shares . logits` in the targets."""
+def _kernel(smoothing: float, targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
+    rows = first_order(logits)
+    targets = rows.inner_targets(targets)
+    shares, padding, valid = normalize_targets(targets, rows.axis)
+    if smoothing:
+        shares = smoothed(shares, rows.logits, smoothing, rows.axis)
+    loss, residual, possible = score(rows, shares, targets, padding)
+    return rows.flat(loss), rows.outer(residual), rows.flat(valid), rows.flat(possible)
+
+
+def _residual_rule(
+    smoothing: float, upstream: Tensor, targets: Tensor, logits: Tensor
+) -> list[Tensor]:
+    padding = normalize_targets(targets)[1]
+    upstream, logits = ops.where(padding, 0.0, upstream), ops.where(padding, 0.0, logits)
+    through_targets = through_normalization(targets, (smoothing - 1) * upstream)
+    return [through_targets, covariance_product(logits, upstream)]
+
+
+def _target_gradient(smoothing: float, targets: Tensor, logits: Tensor) -> Tensor:
     absent = logits == -math.inf
     top = ops.stop_gradient(keras.ops.max(logits, -1, keepdims=True, initial=-math.inf))
     gap = ops.where(absent, 0.0, top - logits)
-    return ops.where(absent, 0.0, through_normalization(targets, gap))
-
-
-@functools.lru_cache(maxsize=64)
-def _kernel(smoothing: float) -> Kernel:
-    def kernel(targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
-        rows = first_order(logits)
-        targets = rows.inner_targets(targets)
-        shares, padding, valid = normalize_targets(targets, rows.axis)
-        if smoothing:
-            shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-        loss, residual, possible = score(rows, shares, targets, padding)
-        return rows.flat(loss), rows.outer(residual), rows.flat(valid), rows.flat(possible)
-
-    return kernel
-
-
-def _rule(
-    smoothing: float, upstream: Tensor, targets: Tensor, logits: Tensor, residual: Tensor
-) -> list[Tensor]:
-    def residual_rule(upstream: Tensor, targets: Tensor, logits: Tensor) -> list[Tensor]:
-        padding = normalize_targets(targets)[1]
-        upstream, logits = ops.where(padding, 0.0, upstream), ops.where(padding, 0.0, logits)
-        through_targets = through_normalization(targets, (smoothing - 1) * upstream)
-        return [through_targets, covariance_product(logits, upstream)]
-
-    upstream = upstream[..., None]
-    return [
-        lambda: (1 - smoothing) * upstream * target_gradient(targets, logits),
-        upstream * _backend.with_gradient(residual, residual_rule, targets, logits),
-        None,
-    ]
+    return (1 - smoothing) * ops.where(absent, 0.0, through_normalization(targets, gap))

@@ -5,8 +5,8 @@ import math
 
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor, ops
-from keras_cc._checks import LARGEST_TOTAL, UNSUPPORTED, is_supported
-from keras_cc._family.likelihoods.cc import require_scorable
+from keras_cc._checks import LARGEST_TOTAL
+from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._kernel import Quadrature, end_loop, log_peak
 
@@ -16,24 +16,22 @@ TOO_MANY = (
 )
 
 
-def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor, strict: bool = True) -> Tensor:
+def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor) -> Tensor:
     """For `[..., K]` tensors of one shape and dtype, with the multinomial coefficient.
 
-    A row of zeros is padding. The counts get no gradient. Unless `strict`, only a total that is
-    too large raises: impossible counts give infinity, and other bad input NaN.
+    A row of zeros is padding. The counts get no gradient. Only a total that is too large raises:
+    impossible counts give infinity, and other bad input NaN.
     """
-    loss, in_logits, in_alpha, supported, countable, *checks = _backend.run(
+    loss, *slopes, countable = _backend.run(
         count_kernel, counts, logits, alpha, plan=Plan(block=2**17)
     )
-    if strict:
-        _backend.require(supported, UNSUPPORTED)
-        require_scorable(*checks)
     _backend.require(countable, TOO_MANY)
-    return _backend.with_gradient(loss, _rule, counts, logits, alpha, in_logits, in_alpha)
+    rules = [functools.partial(_slope_rule, moment) for moment in (mean, mean_log)]
+    return with_slopes(loss, (counts, logits, alpha), slopes, rules)
 
 
 def count_kernel(counts: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
-    """The loss, its gradients in the logits and in alpha, and four checks of each row."""
+    """The loss, its gradients in the logits and in alpha, and whether the total is in range."""
     prior = Quadrature(logits, alpha)
     posterior = Quadrature(logits, alpha + ops.maximum(counts, 0.0), checked=False)
     n, absent = prior.inner_targets(counts), prior.logits == -math.inf
@@ -63,9 +61,7 @@ def count_kernel(counts: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor,
         prior.outer(ops.where(padding, 0.0, ops.where(good & possible, gradient, math.nan)))
         for gradient in (prior.mean() - posterior.mean(), in_alpha)
     )
-    supported = ops.all(is_supported(alpha) | ops.isnan(alpha) | (logits == -math.inf), -1)
-    checks = supported | prior.flat(padding), *map(prior.flat, (countable, valid, possible))
-    return prior.flat(ops.where(padding, 0.0, loss)), *gradients, *checks
+    return prior.flat(ops.where(padding, 0.0, loss)), *gradients, prior.flat(countable)
 
 
 def _stirling(n: Tensor) -> Tensor:
@@ -73,20 +69,7 @@ def _stirling(n: Tensor) -> Tensor:
     return ops.log(n) - log_peak(n)
 
 
-def _rule(
-    upstream: Tensor, counts: Tensor, logits: Tensor, alpha: Tensor, *gradients: Tensor
-) -> list[Tensor]:
-    pairs = zip(gradients, (mean, mean_log), strict=True)
-    gradients = tuple(
-        _backend.with_gradient(
-            value, functools.partial(_second_rule, moment), counts, logits, alpha
-        )
-        for value, moment in pairs
-    )
-    return [None, *(upstream[..., None] * gradient for gradient in gradients), None, None]
-
-
-def _second_rule(moment: Tensor, upstream: Tensor, counts: Tensor, *prior: Tensor) -> list[Tensor]:
+def _slope_rule(moment: Tensor, upstream: Tensor, counts: Tensor, *prior: Tensor) -> list[Tensor]:
     def gradient(logits: Tensor, alpha: Tensor) -> Tensor:
         return moment(logits, alpha) - moment(logits, alpha + counts)
 

@@ -4,8 +4,8 @@ import functools
 import math
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Plan, Tensor, ops
-from keras_cc._family.derivatives import differentiable, rule_of
+from keras_cc._backend import Plan, Tensor, bound, ops
+from keras_cc._family.derivatives import differentiable, rule_of, with_slopes
 from keras_cc._family.likelihoods.cc import require_scorable, score
 from keras_cc._family.softmax_link import TINY, LinkedRows, SoftmaxLink
 from keras_cc._family.target_rows import normalize_targets, through_normalization
@@ -14,9 +14,12 @@ from keras_cc._kernel import SecondMoments, first_order
 
 def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
     """For `[..., K]` tensors of one shape and dtype."""
-    loss, gradient, *checks = _backend.run(_kernel(link), targets, outputs, plan=Plan(block=2**20))
+    kernel, plan = bound(_kernel, link), Plan(block=2**20)
+    loss, gradient, *checks = _backend.run(kernel, targets, outputs, plan=plan)
     require_scorable(*checks)
-    return _backend.with_gradient(loss, functools.partial(_rule, link), targets, outputs, gradient)
+    rule = rule_of(bound(_smooth_kernel, link))
+    in_targets = functools.partial(differentiable, bound(_target_kernel, link))
+    return with_slopes(loss, (targets, outputs), [gradient], [rule], in_targets)
 
 
 class _Rows(LinkedRows):
@@ -45,52 +48,27 @@ class _Rows(LinkedRows):
         return self.outer(ops.where(self.padding, 0.0, self.output_gradient(gradient)))
 
 
-@functools.lru_cache(maxsize=64)
-def _kernel(link: SoftmaxLink) -> Kernel:
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-        rows = _Rows(targets, outputs, link)
-        integral = first_order(rows.outer(rows.logits))
-        loss, residual, possible = score(integral, rows.shares, rows.targets, rows.padding)
-        if link.smoothing == 0:
-            loss = loss + ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
-        return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)
-
-    return kernel
+def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+    rows = _Rows(targets, outputs, link)
+    integral = first_order(rows.outer(rows.logits))
+    loss, residual, possible = score(integral, rows.shares, rows.targets, rows.padding)
+    if link.smoothing == 0:
+        loss = loss + ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
+    return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)
 
 
-@functools.lru_cache(maxsize=64)
-def _smooth_kernel(link: SoftmaxLink) -> Kernel:
+def _smooth_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
     """The gradient in the outputs again, in a form that can itself be differentiated."""
-
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
-        rows = _Rows(targets, _without_padding(targets, outputs), link)
-        return (rows.gradient(SecondMoments(rows.outer(rows.logits)).mean() - rows.shares),)
-
-    return kernel
+    rows = _Rows(targets, _without_padding(targets, outputs), link)
+    return (rows.gradient(SecondMoments(rows.outer(rows.logits)).mean() - rows.shares),)
 
 
-@functools.lru_cache(maxsize=64)
-def _target_kernel(link: SoftmaxLink) -> Kernel:
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
-        rows = LinkedRows(_without_padding(targets, outputs), link)
-        slope = (rows.smoothing - 1) * ops.where(rows.absent, 0.0, rows.logits)
-        gradient = through_normalization(targets, rows.outer(slope))
-        return (ops.where(outputs == -math.inf, 0.0, gradient),)
-
-    return kernel
+def _target_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
+    rows = LinkedRows(_without_padding(targets, outputs), link)
+    slope = (rows.smoothing - 1) * ops.where(rows.absent, 0.0, rows.logits)
+    gradient = through_normalization(targets, rows.outer(slope))
+    return (ops.where(outputs == -math.inf, 0.0, gradient),)
 
 
 def _without_padding(targets: Tensor, outputs: Tensor) -> Tensor:
     return ops.where(ops.all(targets == 0, -1, keepdims=True), 0.0, outputs)
-
-
-def _rule(
-    link: SoftmaxLink, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
-) -> list[Tensor]:
-    upstream = upstream[..., None]
-    gradient = _backend.with_gradient(gradient, rule_of(_smooth_kernel(link)), targets, outputs)
-    return [
-        lambda: upstream * differentiable(_target_kernel(link), targets, outputs),
-        upstream * gradient,
-        None,
-    ]

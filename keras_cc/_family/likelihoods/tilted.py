@@ -5,8 +5,9 @@ import math
 from typing import NamedTuple
 
 from keras_cc import _backend
-from keras_cc._backend import Kernel, Plan, Tensor, ops
+from keras_cc._backend import Plan, Tensor, bound, ops
 from keras_cc._checks import UNSUPPORTED
+from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.likelihoods.cc import require_scorable
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._family.target_rows import (
@@ -38,30 +39,28 @@ def tilted_likelihood(
     targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
-    kernel = _kernel(resolution, smoothing)
+    reading = _Reading(resolution, smoothing)
     loss, in_logits, in_alpha, supported, *checks = _backend.run(
-        kernel, targets, outputs, plan=Plan(block=2**17)
+        bound(_kernel, reading), targets, outputs, plan=Plan(block=2**17)
     )
     _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
-    rule = functools.partial(_rule, _Reading(resolution, smoothing))
-    return _backend.with_gradient(loss, rule, targets, outputs, side_by_side(in_logits, in_alpha))
+    slope = side_by_side(in_logits, in_alpha)
+    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, reading))
+    in_targets = functools.partial(_target_gradient, reading)
+    return with_slopes(loss, (targets, outputs), [slope], [rule], in_targets)
 
 
 def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
     """What the zeros add to a log density that leaves their classes' factors out."""
-    value, *gradients = _backend.run(_censored_kernel(resolution), shares, logits, alpha)
-    return _backend.with_gradient(value, _censored_rule, shares, logits, alpha, *gradients)
+    value, *slopes = _backend.run(bound(_censored_kernel, resolution), shares, logits, alpha)
+    return with_slopes(value, (shares, logits, alpha), slopes, [_unknown_for_zeros] * 2)
 
 
-@functools.lru_cache(maxsize=64)
-def _kernel(resolution: float, smoothing: float) -> Kernel:
-    def kernel(targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-        logits, alpha = ops.split(outputs, 2, -1)
-        # Each pass would otherwise take its slice of a block anew, at twice the cost.
-        return tilted_kernel(targets, stored_once(logits), alpha, resolution, smoothing)
-
-    return kernel
+def _kernel(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+    logits, alpha = ops.split(outputs, 2, -1)
+    # Each pass would otherwise take its slice of a block anew, at twice the cost.
+    return tilted_kernel(targets, stored_once(logits), alpha, *reading)
 
 
 def tilted_kernel(
@@ -124,43 +123,23 @@ def _of_zeros(rows: Quadrature, zero: Tensor, resolution: Tensor) -> tuple[Tenso
     return log_density, in_logits, in_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
 
 
-@functools.lru_cache(maxsize=64)
-def _censored_kernel(resolution: float) -> Kernel:
-    def kernel(shares: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
-        rows = Rows(logits, alpha)
-        zero = (rows.inner(shares) == 0) & (rows.logits != -math.inf)
-        censored = Censored(rows, zero, resolution)
-        return rows.flat(censored.log_integral()), *map(rows.outer, censored.gradients())
-
-    return kernel
+def _censored_kernel(
+    resolution: float, shares: Tensor, logits: Tensor, alpha: Tensor
+) -> tuple[Tensor, ...]:
+    rows = Rows(logits, alpha)
+    zero = (rows.inner(shares) == 0) & (rows.logits != -math.inf)
+    censored = Censored(rows, zero, resolution)
+    return rows.flat(censored.log_integral()), *map(rows.outer, censored.gradients())
 
 
-def _censored_rule(
-    upstream: Tensor, shares: Tensor, logits: Tensor, alpha: Tensor, *gradients: Tensor
-) -> list[Tensor]:
-    def unknown(upstream: Tensor, shares: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
-        return [None, *[upstream * _nan_for_zeros(shares, logits)] * 2]
-
-    gradients = tuple(_backend.with_gradient(x, unknown, shares, logits, alpha) for x in gradients)
-    return [None, *(upstream[..., None] * gradient for gradient in gradients), None, None]
+def _unknown_for_zeros(upstream: Tensor, shares: Tensor, logits: Tensor, _: Tensor) -> list[Tensor]:
+    return [None, *[upstream * _nan_for_zeros(shares, logits)] * 2]
 
 
 def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
     """NaN in a row with a zero, which has first derivatives only, and 0 in the others."""
     censored = ops.any((shares == 0) & (logits != -math.inf), -1, keepdims=True)
     return ops.cast(ops.where(censored, math.nan, 0.0), logits.dtype)
-
-
-def _rule(
-    reading: _Reading, upstream: Tensor, targets: Tensor, outputs: Tensor, gradient: Tensor
-) -> list[Tensor]:
-    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, reading))
-    upstream = upstream[..., None]
-    return [
-        lambda: upstream * _target_gradient(reading, targets, outputs),
-        upstream * _backend.with_gradient(gradient, rule, targets, outputs),
-        None,
-    ]
 
 
 def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:

@@ -3,5 +3,3 @@
 from keras_cc.distribution._marginals.base import Marginals, check_levels
 from keras_cc.distribution._marginals.cc import CCMarginals
 from keras_cc.distribution._marginals.tilted import TiltedMarginals
-
-__all__ = ["CCMarginals", "Marginals", "TiltedMarginals", "check_levels"]

@@ -5,11 +5,11 @@ import math
 from typing import NamedTuple
 
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._checks import check_pair_count, clash
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics.information import shifted
 
 

@@ -1,11 +1,11 @@
 """The CC's marginals, which have a closed form in the normalizer."""
 
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc import _family
 from keras_cc._backend import Tensor
 from keras_cc.distribution._marginals.base import Marginals, Root, scaled
-from keras_cc.distribution._select import where
 
 # Quantiles are sought in log odds, over all that float64 can hold.
 _LOG_ODDS, _BISECTIONS = 700.0, 56

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc import _family
 from keras_cc._backend import Tensor
 from keras_cc.distribution._marginals.base import Marginals, Root, scaled
-from keras_cc.distribution._select import where
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # These give a panel's last two Legendre coefficients. Its error is about their square.

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc import _backend, _family
 from keras_cc._backend import Tensor
 from keras_cc._kernel import Gaps, find_saddle
-from keras_cc.distribution._select import where
 from keras_cc.distribution._statistics.information import shifted
 
 _MAX_PANELS = 100_000

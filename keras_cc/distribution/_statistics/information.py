@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc import _family, ops
 from keras_cc._backend import Tensor
 from keras_cc._kernel import is_residue
-from keras_cc.distribution._select import where
 
 
 def shifted(logits: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 import math
 
 import tensorflow as tf
+from keras.ops import where
 
 from keras_cc._backend import Tensor
 from keras_cc._family import differentiable
 from keras_cc._kernel import SecondMoments
-from keras_cc.distribution._select import where
 
 
 def standardized_moments(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, Tensor]:
