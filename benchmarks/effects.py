@@ -150,10 +150,8 @@ def dirichlet(table: Table) -> np.ndarray:
 
 
 def ours(table: Table, **settings: Any) -> ShareRegressor:
-    targets, groups = (
-        "counts" if table.are_counts else "shares",
-        "group" if "group" in table.x else None,
-    )
+    targets = "counts" if table.are_counts else "shares"
+    groups = "group" if "group" in table.x else None
     return ShareRegressor(targets, groups=groups, **settings).fit(table.x, table.y)
 
 

@@ -52,9 +52,8 @@ class _ErrorOfMean(keras.metrics.Mean):
         if on_record == SHARES:
             return SHARES
         kind = _OUTPUTS[self.outputs]
-        if len(y_true.shape) == len(outputs.shape) and -len(y_true.shape) <= self.axis < len(
-            y_true.shape
-        ):
+        rank = len(y_true.shape)
+        if rank == len(outputs.shape) and -rank <= self.axis < rank:
             classes = y_true.shape[self.axis]
             if classes and classes > 1 and outputs.shape[self.axis] == 2 * classes:
                 return TILTED if on_record in (None, TILTED) else kind

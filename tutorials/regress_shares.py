@@ -52,11 +52,9 @@ class Study:
 
     def predict(self, model: ShareRegressor, rows: np.ndarray) -> dict[str, pd.DataFrame]:
         """For counts, the interval is for the line's own total, if it has one."""
-        x, present, totals = (
-            self.x.iloc[rows],
-            self.table.present[rows],
-            self.table.amounts[rows].sum(1),
-        )
+        x = self.x.iloc[rows]
+        present = self.table.present[rows]
+        totals = self.table.amounts[rows].sum(1)
         total = np.where(totals > 0, totals, 1e7) if self.columns.counts else None
         low, high = model.predict_interval(x, 0.9, total, present)
         return {"mean": model.predict(x, present), "low": low, "high": high}
@@ -70,11 +68,9 @@ class Study:
         found: dict[str, list[dict[str, Any]]] = {model: [] for model in (OURS, *families)}
         for fold in tqdm(np.unique(folds), name):
             train, rows = self.known[folds != fold], self.known[folds == fold]
-            model, shares, present = (
-                self.fit(train, resolution=resolution),
-                table.shares[rows],
-                table.present[rows],
-            )
+            model = self.fit(train, resolution=resolution)
+            shares = table.shares[rows]
+            present = table.present[rows]
             mean, low, high = (values.to_numpy() for values in self.predict(model, rows).values())
             varies = present & (present.sum(1, keepdims=True) > 1)
             found[OURS].append(

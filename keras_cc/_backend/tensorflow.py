@@ -66,7 +66,8 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
 def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
     """Each step of `run` is a call of its own, and together they outlast a small kernel."""
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in arrays)
-    return [output.numpy() for output in traced(kernel, specs, plan).compiled(*arrays)]
+    outputs = traced(kernel, specs, plan).concrete(*map(tf.constant, arrays))
+    return [output.numpy() for output in outputs]
 
 
 @tf.autograph.experimental.do_not_convert

@@ -50,6 +50,11 @@ class Traced:
             return tf.cond(small, lambda: self.plain(*arrays), lambda: self.compiled(*arrays))
         return (self.plain if small else self.compiled)(*arrays)
 
+    @functools.cached_property
+    def concrete(self) -> Kernel:
+        """`compiled` without the search for its trace, which takes as long as a small kernel."""
+        return self.compiled.get_concrete_function()
+
     @property
     def _width(self) -> int | None:
         """K, if every array's width is known."""

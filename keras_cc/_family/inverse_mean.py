@@ -42,9 +42,8 @@ def _newton_kernel(shares: Tensor, alpha: Tensor) -> tuple[Tensor]:
         # No step may change a rate 1 / r by as much as the rate itself.
         new_size = rows.flat(rows.largest(ops.abs(change * rows.r)))[:, None]
         moved = logits + rows.outer(change) / (1 + new_size)
-        return ops.where(size > tolerance, moved, logits), ops.where(
-            size > tolerance, new_size, size
-        )
+        moves = size > tolerance
+        return ops.where(moves, moved, logits), ops.where(moves, new_size, size)
 
     start = ops.where(shares == 0, -math.inf, -alpha / shares), ops.ones_like(shares[:, :1])
     logits, size = ops.while_loop(

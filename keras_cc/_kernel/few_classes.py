@@ -49,9 +49,7 @@ class FewClasses(Integral):
         self.integral = add(self._terms[: len(_NODES)])[None]
 
     def mean_factor(self) -> Tensor:
-        r, terms = (
-            self.r,
-            zip(_NODES.tolist(), self._terms, self._terms[len(_NODES) :], strict=False),
-        )
+        r = self.r
+        terms = zip(_NODES.tolist(), self._terms, self._terms[len(_NODES) :], strict=False)
         poles = [(g + r * h, 1 + r * (2 * w.real + r * abs(w) ** 2)) for w, g, h in terms]
         return add_fractions(poles) / self.integral

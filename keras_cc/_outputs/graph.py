@@ -44,12 +44,11 @@ def read_graph(layer: Any, read: Reader) -> Meaning:
 def _of_layer(layer: Any) -> Meaning:
     if isinstance(layer, CCHead | TiltedDirichletHead):
         return Meaning(ETA if isinstance(layer, CCHead) else TILTED, head=layer)
-    is_softmax_op = type(layer).__name__ == "Softmax" and type(layer).__module__.startswith(
-        "keras."
-    )
+    kind = type(layer)
+    is_softmax_op = kind.__name__ == "Softmax" and kind.__module__.startswith("keras.")
     if isinstance(layer, SharesLayer | layers.Softmax) or is_softmax_op:
         return Meaning(SHARES)
-    if type(layer) not in (*_LINEAR, layers.Activation):
+    if kind not in (*_LINEAR, layers.Activation):
         return Meaning()
     if layer.activation in (keras.activations.softmax, keras.activations.sigmoid):
         return Meaning(SHARES)

@@ -8,7 +8,7 @@ from keras_cc._sampling.envelopes import Envelope, Parameters, Proposal
 from keras_cc._sampling.rows import indices, row_max, row_sum
 
 # Each round accepts 95% or more.
-_GAMMA_ROUNDS = 64
+_MOST_ROUNDS = 64
 
 
 def _prepare(logits: Tensor, alpha: Tensor) -> Parameters:
@@ -42,9 +42,7 @@ def _noise(seed: Tensor, alpha: Tensor, *_: Tensor) -> Tensor:
 
     seed = random.another(seed)
     start = -ops.ones_like(alpha), seed + 1
-    draws = ops.while_loop(lambda x, _: ops.any((x < 0) & (d > 0)), attempt, start, _GAMMA_ROUNDS)[
-        0
-    ]
+    draws, _ = ops.while_loop(lambda x, _: ops.any((x < 0) & (d > 0)), attempt, start, _MOST_ROUNDS)
     boost = ops.where(alpha < 1, ops.log(random.uniform(shape, seed, alpha.dtype)) / alpha, 0.0)
     return ops.log(draws) + boost
 

@@ -30,7 +30,6 @@ _TOO_WIDE = (
 
 def implicit(sampler: str, logits: Tensor, count: Tensor, seed: Tensor) -> Tensor:
     """Draws whose gradient holds their conditional CDFs fixed. It is unbiased."""
-
     points = draw(sampler, [logits], count, seed)
     return _backend.with_gradient(points, _implicit_rule, ops.tile(logits, [count, 1]), points)
 

@@ -172,10 +172,8 @@ class TiltedDirichlet(SimplexDistribution):
         return tf.cast(tf.convert_to_tensor(self._logits), self.dtype)
 
     def _natural(self) -> list[Tensor]:
-        logits, alpha = (
-            self._given_logits(),
-            tf.cast(tf.convert_to_tensor(self._concentration), self.dtype),
-        )
+        logits = self._given_logits()
+        alpha = tf.cast(tf.convert_to_tensor(self._concentration), self.dtype)
         logits, alpha = logits + tf.zeros_like(alpha), alpha + tf.zeros_like(logits)
         return [logits, where(logits == -math.inf, 1.0, alpha)]
 
@@ -224,9 +222,8 @@ class TiltedDirichlet(SimplexDistribution):
         return self._defined(tf.cast(where(defined, mode, math.nan), self.dtype))
 
     def _parameter_control_dependencies(self, is_init: bool) -> list[Any]:
-        if not self.validate_args or is_init == any(
-            map(is_live, (self._logits, self._concentration))
-        ):
+        can_change = is_live(self._logits) or is_live(self._concentration)
+        if not self.validate_args or is_init == can_change:
             return []
         logits, alpha = self._natural()
         in_range = tf.debugging.assert_equal(is_supported(alpha), True, message=UNSUPPORTED)

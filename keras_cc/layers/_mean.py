@@ -96,10 +96,8 @@ class CCMean(SharesLayer):
         self.portable, self.axis = portable, axis
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
-        values, portable = (
-            self.read(inputs),
-            not training if self.portable is None else self.portable,
-        )
+        values = self.read(inputs)
+        portable = not training if self.portable is None else self.portable
         kind = ETA if self.from_logits else LAMBDA
         shares = predicted_shares(values, kind, self.label_smoothing, portable)
         return self.write(shares, **{"logits" if self.from_logits else "probs": values})

@@ -41,8 +41,7 @@ class SoftmaxCCLoss(SharesLoss):
 
     Args:
         smoothing: In [0, 1): the fraction that moves to the uniform shares on the present
-            classes. For K of them the default is `1 / (1 + (30 / K)^0.8)`.
-            With 0 this is
+            classes. For K of them the default is `1 / (1 + (30 / K)^0.8)`. With 0 this is
             the plain likelihood, which has no optimum for a class that is always zero.
         axis: The class axis.
         temperature: Divides the outputs, as in Hinton's recipe. Give it the teacher's

@@ -150,20 +150,17 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         _spread.check_level(level)
         warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)
-        low, high = self._predictions.interval(
-            rows, level, _spread.totals_for(total, rows.groups.shape)
-        )
+        totals = _spread.totals_for(total, rows.groups.shape)
+        low, high = self._predictions.interval(rows, level, totals)
         return self._targets.like(low, X), self._targets.like(high, X)
 
     def log_likelihood(self, X: Any, y: Any, present: Any = None) -> Any:
         """One value for each row, in nats. For counts it includes the multinomial coefficient."""
         rows = self._rows(X, y, present)
         values = self._predictions.log_likelihood(rows)
-        return (
-            pd.Series(values, X.index, name="log_likelihood")
-            if isinstance(X, pd.DataFrame)
-            else values
-        )
+        if isinstance(X, pd.DataFrame):
+            return pd.Series(values, X.index, name="log_likelihood")
+        return values
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, present: Any = None) -> float:
         """The mean log likelihood."""
@@ -220,9 +217,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         (low, high), few = self._effects.interval(rows, level)
         _warn_of_few([f"the means of {few.sum()} of these rows"] if few.any() else [])
         shares = self._predictions.shares(rows)
-        return self._targets.like(np.minimum(low, shares), X), self._targets.like(
-            np.maximum(high, shares), X
-        )
+        low, high = np.minimum(low, shares), np.maximum(high, shares)
+        return self._targets.like(low, X), self._targets.like(high, X)
 
     def summary(
         self, level: float = 0.95, reference: Any = None, p_values: bool = False

@@ -113,11 +113,10 @@ def _fit(
     design = model.spread.design
     scale, bias = _spread.fit_rescaling(rows, design.resolution is None) if rescale else (1.0, 0.0)
     rows = rows._replace(logits=rows.logits * scale + bias)
-    fit = (
-        _spread.fit_if_worthwhile(design, rows)
-        if for_shape is None
-        else _joint_fit(design, rows, for_shape)
-    )
+    if for_shape is None:
+        fit = _spread.fit_if_worthwhile(design, rows)
+    else:
+        fit = _joint_fit(design, rows, for_shape)
     model.spread.rescale(scale, bias)
     model.spread.adopt(fit.weights, origin)
     remedy = _OTHER_REMEDIES
@@ -136,9 +135,8 @@ def _joint_fit(design: Spread, held_out: Observed, trained: Observed) -> Fit:
     trained = trained.at_most(max(_spread.most_rows(design.classes) - count, 0))
     both = Observed(*map(np.concatenate, zip(held_out, trained, strict=True)))
     is_trained = np.arange(len(both.weight))[:, None] >= count
-    fit = _spread.fit_if_worthwhile(
-        design, both._replace(features=10.0 * is_trained)
-    )  # Hardly shrunk.
+    apart = both._replace(features=10.0 * is_trained)  # At this scale the slope is hardly shrunk.
+    fit = _spread.fit_if_worthwhile(design, apart)
     if fit.slopes[0] < 0:  # That is chance, which early stopping seeks out.
         return _spread.fit_if_worthwhile(design, both)
     return fit._replace(slopes=np.zeros(0))

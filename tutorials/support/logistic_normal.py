@@ -42,11 +42,9 @@ def log_density(
                 shift = -tf.exp(normal.log_prob(z) - term)
                 shrinkage = shift * (shift - z)
             else:
-                term, shift, shrinkage = (
-                    normal.log_prob(z) - tf.math.log(spread),
-                    z,
-                    tf.ones_like(z),
-                )
+                term = normal.log_prob(z) - tf.math.log(spread)
+                shift = z
+                shrinkage = tf.ones_like(z)
             total += tf.where(used, term, 0)
             slope = tf.where(used[:, None], covariance[:, k] / spread[:, None], 0)
             mean += slope * shift[:, None]

@@ -84,10 +84,8 @@ class Baseline:
         values, vectors = np.linalg.eigh(sharp * x.T @ x + penalty * np.eye(x.shape[1]))
         slopes, rest = vectors / np.sqrt(values), np.full(sum(self.sizes[1:]), len(x) ** -0.5)
         rest[:size] /= sharp**0.5
-        data, cut = (
-            [tf.constant(v) for v in (x, self.y[rows], self.table.present[rows])],
-            self.sizes[0],
-        )
+        data = [tf.constant(v) for v in (x, self.y[rows], self.table.present[rows])]
+        cut = self.sizes[0]
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             self.vector = start + np.append(

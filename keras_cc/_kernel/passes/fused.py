@@ -40,9 +40,8 @@ def guarded_sum(
 def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, Tensor]:
     total = class_sum(lambda x: x, values, axis=axis)
     lowest = class_sum(lambda x: ops.minimum(x, 0.0), values, axis=axis)
-    return ops.where(values < 0, 0.0, values), ops.where(
-        lowest < -tolerance * total, math.nan, total
-    )
+    refused = lowest < -tolerance * total
+    return ops.where(values < 0, 0.0, values), ops.where(refused, math.nan, total)
 
 
 class Gaps:
@@ -98,10 +97,8 @@ class Basis:
         )
 
     def sums(self, vector: Tensor | None) -> Tensor:
-        inverse, count = (
-            self.sigma * (self.shift + self.gap),
-            1 if self._doublings else _FRACTION_SLICES,
-        )
+        inverse = self.sigma * (self.shift + self.gap)
+        count = 1 if self._doublings else _FRACTION_SLICES
         return _fraction_sums(self.rule, inverse, vector, self.axis, count)
 
     def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:

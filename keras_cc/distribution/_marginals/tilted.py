@@ -60,10 +60,8 @@ class TiltedMarginals(Marginals):
         is_own = tf.range(tf.shape(logits)[-1]) == self.place[..., None]
         # A constant share gets a harmless stand-in, whose results are not used.
         self.constant = constant = self.absent | (self.dimension == 0)
-        self.logit, self.alpha = (
-            where(constant, 0.0, self.own_logit),
-            where(constant, 1.0, own_alpha),
-        )
+        self.logit = where(constant, 0.0, self.own_logit)
+        self.alpha = where(constant, 1.0, own_alpha)
         self.others = where(is_own, -math.inf, where(constant[..., None], 0.0, logits))
         self.other_alpha = where(constant[..., None], 1.0, alpha)
         self.rest = tf.reduce_sum(where(self.others == -math.inf, 0.0, self.other_alpha), -1)
