@@ -19,7 +19,14 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
 
-if keras.backend.backend() != "tensorflow":
+if keras.backend.backend() == "tensorflow":
+    import tensorflow as tf
+
+    # An iterator's end can wait for its autotuner, which sleeps for as long as the first step took.
+    untuned, iterate = tf.data.Options(), tf.data.Dataset.__iter__
+    untuned.autotune.enabled = False
+    tf.data.Dataset.__iter__ = lambda dataset: iterate(dataset.with_options(untuned))
+else:
     collect_ignore = ["distribution", "scripts", "tensorflow"]
 
 

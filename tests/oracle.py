@@ -1,10 +1,17 @@
 """Independent values, from the paper's closed form in very high precision."""
 
+import functools
+
 import mpmath
 import numpy as np
 
 
 def _z(logits):
+    return _cached_z(tuple(logits), mpmath.mp.dps)
+
+
+@functools.cache
+def _cached_z(logits, digits):
     # Ties are split by 1e-40, far below float64 resolution; the digits pay for it.
     points = [mpmath.mpf(x) + mpmath.mpf(10) ** -40 * i for i, x in enumerate(logits)]
     return mpmath.fsum(

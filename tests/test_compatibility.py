@@ -84,10 +84,8 @@ def test_a_regressor_with_groups_from_0_3_0_gives_its_answers():
 def test_a_share_models_weights_from_0_3_0_load_and_train_on(way):
     record = json.loads((PREVIOUS / "share_model_weights.json").read_text())
     model = keras_cc.ShareModel(keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)]))
-    optimizer, x = (
-        keras.optimizers.Adam(0.03, use_ema=True, ema_momentum=0.5),
-        np.array(record["x"]),
-    )
+    optimizer = keras.optimizers.Adam(0.03, use_ema=True, ema_momentum=0.5)
+    x = np.array(record["x"])
     if way == "after compile":
         model.compile(optimizer)
         optimizer.build(model.trainable_variables)
@@ -116,6 +114,7 @@ def test_saved_tf_keras_models():
         assert_allclose(model.predict(record["x"], verbose=0), record["tf_keras"], rtol=1e-5)
 
 
+@pytest.mark.programs
 def test_importing_the_package_is_enough_and_leaves_tfp_out():
     code = "import sys, keras, keras_cc; keras.saving.load_model(sys.argv[1]); print(*sys.modules)"
     modules = python("-c", code, OLDEST / "trainer.keras").stdout.split()

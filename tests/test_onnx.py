@@ -17,7 +17,11 @@ from tests.distillation.models import X
 from tests.helpers import BACKEND, array
 
 onnxruntime = pytest.importorskip("onnxruntime")
-pytestmark = [pytest.mark.core, pytest.mark.skipif(BACKEND == "jax", reason="needs jax2onnx")]
+pytestmark = [
+    pytest.mark.core,
+    pytest.mark.programs,
+    pytest.mark.skipif(BACKEND == "jax", reason="needs jax2onnx"),
+]
 
 
 def network(*steps):

@@ -10,8 +10,6 @@ from tests.distillation import models
 from tests.distillation.models import LABELS, X
 from tests.helpers import CC_ERROR, HAS_FLOAT64, WIDEST, array, grad, tensor
 
-pytestmark = pytest.mark.numerics
-
 Z = np.array([[0, 0, 0], [1, -2, 4], [-9, 2, -6], [5, 5, -1.0]])
 Y = np.array([[2, 1, 1], [0, 3, 7], [0, 10, 0], [1, 2, 1.0]])
 
@@ -25,6 +23,7 @@ def logits_behind(loss, outputs):
 
 @pytest.mark.core
 @pytest.mark.parametrize("smoothing", [None, 0.0])
+@pytest.mark.numerics
 def test_it_is_the_likelihood_of_the_smoothed_targets(smoothing):
     loss = SoftmaxCCLoss(smoothing, reduction=None)
     epsilon, logits = loss.smoothing_for(3), logits_behind(loss, Z)
@@ -33,6 +32,8 @@ def test_it_is_the_likelihood_of_the_smoothed_targets(smoothing):
     assert_allclose(
         array(loss(Y, np.float32(Z))), expected, rtol=1e-5, atol=1e-5 if HAS_FLOAT64 else 1e-2
     )
+    single, widest = (array(grad(lambda z: loss(Y, z))(tensor(Z, d))) for d in ("float32", WIDEST))
+    assert_allclose(single, widest, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.skipif(not HAS_FLOAT64, reason="needs float64")
@@ -44,7 +45,11 @@ def test_the_mean_is_the_softmax(size):
     for smoothing in 0.0, 0.05, None, 0.99:
         loss = SoftmaxCCLoss(smoothing, reduction=None)
         epsilon = loss.smoothing_for(size)
-        mean = (array(ops.mean(logits_behind(loss, outputs))) - epsilon / size) / (1 - epsilon)
+        if smoothing is None:
+            logits = logits_behind(loss, outputs)
+        else:  # The loss would compile its link anew for each smoothing.
+            logits = loss._link.logits(tensor(outputs, WIDEST))
+        mean = (array(ops.mean(logits)) - epsilon / size) / (1 - epsilon)
         assert_allclose(
             mean, softmax(outputs, -1), rtol=0 if epsilon else 2e-3, atol=3e-4 if epsilon else 0
         )
@@ -54,10 +59,8 @@ def test_the_mean_is_the_softmax(size):
 @pytest.mark.parametrize("smoothing", [None, 0.0])
 @pytest.mark.heavy
 def test_the_gradients_are_those_of_the_value(smoothing):
-    loss, step = (
-        SoftmaxCCLoss(smoothing, temperature=2.0, reduction=None),
-        1e-5 if HAS_FLOAT64 else 3e-2,
-    )
+    loss = SoftmaxCCLoss(smoothing, temperature=2.0, reduction=None)
+    step = 1e-5 if HAS_FLOAT64 else 3e-2
     tolerance = 1e-5 if HAS_FLOAT64 else 3e-3
     gradient = grad(lambda z: loss(Y, z))
     for function, derivative in (
@@ -74,6 +77,7 @@ def test_the_gradients_are_those_of_the_value(smoothing):
         )
 
 
+@pytest.mark.numerics
 def test_without_smoothing_a_share_beyond_float32_is_exponential():
     loss = SoftmaxCCLoss(0.0, reduction=None)
     z = np.float32([[0, 0, -30], [0, 0, -200], [0, 0, -30], [0, 0, -50]])

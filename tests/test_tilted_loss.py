@@ -1,3 +1,5 @@
+import os
+
 import keras
 import numpy as np
 import pytest
@@ -14,27 +16,15 @@ from keras_cc import (
 from tests import tilted_oracle as oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import BACKEND, TILTED_ERROR, WIDEST, array, grad, python, tensor
+from tests.helpers import BACKEND, ROOT, TILTED_ERROR, WIDEST, array, grad, python, tensor
 from tests.ops.test_concentration import ALPHA, LOGITS, each
-
-pytestmark = pytest.mark.numerics
 
 OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
 Y = np.float32([[0.2, 0.3, 0.5]] * 4)
-FUSED = """
-import keras, numpy as np, keras_cc
-keras.utils.set_random_seed(0)
-x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
-y, loss = np.abs(x[:, :3]), keras_cc.TiltedDirichletLoss()
-head = keras_cc.TiltedDirichletHead(3, "mean", kernel_initializer="random_normal")
-model = keras.Sequential([keras.Input((4,)), head])
-model.compile(loss=loss, metrics=[keras_cc.metrics.MeanAbsoluteError()], jit_compile=True)
-fused = model.evaluate(x, y, batch_size=8, verbose=0)[0]
-print(abs(fused - float(loss(y, model.predict(x, verbose=0)))))
-"""
 
 
 @pytest.mark.core
+@pytest.mark.numerics
 def test_value_and_gradient():
     assert_allclose(
         array(LOSS(Y, OUTPUTS)),
@@ -60,6 +50,7 @@ def test_second_derivatives_and_the_gradient_of_the_targets():
 
 
 @pytest.mark.core
+@pytest.mark.numerics
 def test_large_terms_cancel_in_float32():
     rng = np.random.default_rng(0)
     alpha, logits = np.float32(rng.uniform(500, 1000, (4, 100))), np.zeros((4, 100), "float32")
@@ -72,6 +63,7 @@ def test_large_terms_cancel_in_float32():
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", sorted({"float32", WIDEST}))
 @pytest.mark.heavy
+@pytest.mark.numerics
 def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
     # From a share that is usually far above the resolution to one that is always below it.
     alpha = np.array([[0.3, 2], [2, 5], [3, 4], [50, 2], [0.06, 1], [20, 3.0]])
@@ -91,13 +83,29 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
     assert_allclose(found, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
 
 
+def fused_error():
+    keras.utils.set_random_seed(0)
+    x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
+    y, loss = np.abs(x[:, :3]), TiltedDirichletLoss()
+    head = TiltedDirichletHead(3, "mean", kernel_initializer="random_normal")
+    model = keras.Sequential([keras.Input((4,)), head])
+    model.compile(loss=loss, metrics=[metrics.MeanAbsoluteError()], jit_compile=True)
+    fused = model.evaluate(x, y, batch_size=8, verbose=0)[0]
+    return abs(fused - float(loss(y, model.predict(x, verbose=0))))
+
+
 @pytest.mark.skipif(BACKEND == "torch", reason="is about XLA")
 @pytest.mark.core
 @pytest.mark.heavy
+@pytest.mark.numerics
 def test_logits_that_xla_computes_twice():
     """Fused into a model, the top logit may round differently in its maximum and in its gap."""
-    flags = {"XLA_FLAGS": ""}  # The difference needs the optimizer, which tox may turn off.
-    assert float(python("-c", FUSED, **flags).stdout.split()[-1]) < 1e-4
+    if "optimization_level=0" in os.environ.get("XLA_FLAGS", ""):  # That would hide the difference.
+        code = "from tests.test_tilted_loss import fused_error; print(fused_error())"
+        error = float(python("-c", code, cwd=ROOT, XLA_FLAGS="").stdout.split()[-1])
+    else:
+        error = fused_error()
+    assert error < 1e-4
 
 
 @pytest.mark.core
@@ -144,7 +152,7 @@ def test_the_trainer_knows_the_head():
         models.teacher(), keras.Sequential([keras.Input((4,)), TiltedDirichletHead(3)])
     )
     trainer.compile(keras.optimizers.Adam(0.01), metrics=["accuracy", metrics.MeanAbsoluteError()])
-    trainer.fit(X, batch_size=33, epochs=30, verbose=0)
+    trainer.fit(np.tile(X, (30, 1)), batch_size=33, shuffle=False, verbose=0)
     shares, soft = trainer.export_student().predict(X, verbose=0), models.soft(trainer.teacher)
     logs = trainer.evaluate(X, batch_size=33, verbose=0, return_dict=True)
     assert logs["agreement"] == pytest.approx(np.mean(shares.argmax(1) == soft.argmax(1)))
@@ -165,6 +173,7 @@ def test_bad_arguments():
             call()
 
 
+@pytest.mark.numerics
 def test_zeros_at_the_ends_of_the_range():
     alpha = np.float32([[1e-3, 2], [1e-3, 1e7], [1e4, 1e7], [1e-3, 1e-3]])
     found = array(LOSS(np.tile([0, 1], (4, 1)), np.hstack([0 * alpha, alpha])))

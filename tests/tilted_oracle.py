@@ -1,5 +1,7 @@
 """Independent values for the tilted Dirichlet, from power series and quadrature in mpmath."""
 
+import functools
+
 import mpmath
 import numpy as np
 
@@ -8,6 +10,11 @@ mp.dps = 40
 
 
 def _log_z(logits, alpha):
+    return _cached_log_z(tuple(logits), tuple(alpha))
+
+
+@functools.cache
+def _cached_log_z(logits, alpha):
     logits, alpha = [mp.mpf(x) for x in logits], [mp.mpf(x) for x in alpha]
     low, high, total = min(logits), max(logits), mp.fsum(alpha)
     constant = mp.fsum(map(mp.loggamma, alpha)) - mp.loggamma(total) + low

@@ -8,8 +8,11 @@ from scipy.special import softmax
 from keras_cc import CCHead
 
 _rng = np.random.default_rng(0)
+# At Keras's default size these end in a batch of one, and each step is traced twice. A test that
+# is about something else passes ONE_BATCH.
 X = _rng.normal(size=(33, 4)).astype("float32")
 LABELS = _rng.integers(3, size=33)
+ONE_BATCH = {"batch_size": 33, "verbose": 0}
 
 
 def teacher():
@@ -28,4 +31,4 @@ def student(classes=3, **head):
 
 
 def soft(model, temperature=1.0):
-    return softmax(model.predict(X, verbose=0) / temperature, -1)
+    return softmax(model.predict(X, **ONE_BATCH) / temperature, -1)

@@ -136,20 +136,19 @@ def test_single_batches():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(
-    ("monitor", "best"),
-    [("agreement", max), ("val_distillation_loss", min), ("val_teacher_kl", min)],
-)
-def test_callbacks_know_which_way_is_better(monitor, best, tmp_path):
+def test_callbacks_know_which_way_is_better(tmp_path):
     trainer = DistillationTrainer(models.teacher(), classifier())
     trainer.compile(keras.optimizers.Adam(0.05), cross_entropy())
-    callbacks = [
-        keras.callbacks.EarlyStopping(monitor, patience=9),
-        keras.callbacks.ModelCheckpoint(tmp_path / "best.keras", monitor, save_best_only=True),
+    best = {"agreement": max, "val_distillation_loss": min, "val_teacher_kl": min}
+    callbacks = [keras.callbacks.EarlyStopping(monitor, patience=9) for monitor in best] + [
+        keras.callbacks.ModelCheckpoint(tmp_path / "best.keras", monitor, save_best_only=True)
+        for monitor in best
     ]
-    history = trainer.fit(X, None, 33, 4, 0, callbacks, validation_data=(X,)).history[monitor]
-    assert len(set(history)) > 1
-    assert [callback.best for callback in callbacks] == [best(history)] * 2
+    history = trainer.fit(X, None, 33, 4, 0, callbacks, validation_data=(X,)).history
+    for callback in callbacks:
+        values = history[callback.monitor]
+        assert len(set(values)) > 1
+        assert callback.best == best[callback.monitor](values)
 
 
 DDP = """

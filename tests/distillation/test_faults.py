@@ -35,6 +35,7 @@ def assert_same_weights(found, expected):
         assert_allclose(one, other, atol=1e-6)
 
 
+@pytest.mark.programs
 def test_a_killed_fit_resumes(tmp_path):
     assert python("-c", KILLED, tmp_path, cwd=ROOT, check=False).returncode == -signal.SIGKILL
     resumed, whole = fresh(seed=1), fresh()
@@ -61,9 +62,10 @@ def test_callbacks_with_a_negative_loss(tmp_path):
         keras.callbacks.EarlyStopping(patience=2, min_delta=0.01),
         keras.callbacks.ModelCheckpoint(tmp_path / "best.keras", save_best_only=True),
     ]
-    history = model.fit(X, y, epochs=200, validation_data=(X, y), callbacks=callbacks, verbose=0)
+    repeated = np.tile(X, (20, 1)), np.tile(y, (20, 1))
+    history = model.fit(*repeated, 33, 20, 0, callbacks, validation_data=(X, y))
     losses = history.history["val_loss"]
-    assert len(losses) < 200
+    assert len(losses) < 20
     assert min(losses) < 0
     best = keras.saving.load_model(tmp_path / "best.keras")
-    assert_allclose(best.evaluate(X, y, verbose=0), min(losses), rtol=1e-5, atol=CC_ERROR)
+    assert_allclose(best.evaluate(X, y, 33, 0), min(losses), rtol=1e-5, atol=CC_ERROR)

@@ -83,15 +83,11 @@ def test_the_default_loss_warns_for_a_classifier():
 @pytest.mark.core
 @pytest.mark.parametrize("head", [False, True])
 def test_teacher_kl_is_in_dicts_and_right_under_weights_and_top_k(head):
-    trainer, weight = (
-        DistillationTrainer(classifier(), student() if head else classifier()),
-        X[:, 0] > 0,
-    )
+    trainer = DistillationTrainer(classifier(), student() if head else classifier())
+    weight = X[:, 0] > 0
     trainer.compile(keras.optimizers.SGD(0.0), None if head else SoftmaxCCLoss(), metrics=["acc"])
-    predicted, soft = (
-        trainer.export_student().predict(X, verbose=0),
-        trainer.soft_targets(X, verbose=0),
-    )
+    predicted = trainer.export_student().predict(X, verbose=0)
+    soft = trainer.soft_targets(X, verbose=0)
     logs = trainer.fit(X, sample_weight=1.0 * weight, batch_size=33, verbose=0).history
     assert_allclose(logs["teacher_kl"], divergence(soft, predicted)[weight].mean(), rtol=1e-4)
 

@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer, SoftmaxCCLoss, metrics
 from tests import oracle
 from tests.distillation import models
-from tests.distillation.models import LABELS, X
+from tests.distillation.models import LABELS, ONE_BATCH, X
 from tests.distillation.test_against_keras import logs_of
 from tests.helpers import CC_ERROR
 
@@ -61,11 +61,11 @@ def test_a_stated_meaning_is_followed():
     teacher = averaged()
     with pytest.warns(UserWarning, match="takes their softmax"):
         found = DistillationTrainer(teacher, models.student(), 1, 0, True).soft_targets(
-            X, verbose=0
+            X, **ONE_BATCH
         )
     assert_allclose(found, models.soft(teacher), rtol=1e-5)
     with warnings.catch_warnings(record=True) as caught:
-        DistillationTrainer(teacher, models.student(), 1, 0, False).soft_targets(X, verbose=0)
+        DistillationTrainer(teacher, models.student(), 1, 0, False).soft_targets(X, **ONE_BATCH)
     assert not [warning for warning in caught if "teacher" in str(warning.message)]
 
 
@@ -82,7 +82,9 @@ def test_one_unit_is_two_classes(activation):
     teacher = network(layers.Dense(1, activation))
     trainer = DistillationTrainer(teacher, models.student(2), temperature=2.0)
     second = expit(X @ teacher.get_weights()[0] / 2)
-    assert_allclose(trainer.soft_targets(X, verbose=0), np.hstack([1 - second, second]), rtol=1e-4)
+    assert_allclose(
+        trainer.soft_targets(X, **ONE_BATCH), np.hstack([1 - second, second]), rtol=1e-4
+    )
 
 
 @pytest.mark.core
@@ -90,12 +92,14 @@ def test_several_teachers_are_averaged_and_saved(tmp_path):
     teachers = [models.teacher(), models.teacher()]
     trainer = DistillationTrainer(teachers, models.student(), 2.0, ignore_class=-100)
     trainer.compile(metrics=["accuracy", metrics.MeanAbsoluteError()], loss_weights=0.5)
-    trainer.fit(X, LABELS, verbose=0)
+    trainer.fit(X, LABELS, **ONE_BATCH)
     trainer.save(tmp_path / "trainer.keras")
     loaded = keras.saving.load_model(tmp_path / "trainer.keras")
     expected = np.mean([models.soft(teacher, 2.0) for teacher in teachers], 0)
-    assert_allclose(loaded.soft_targets(X, verbose=0), expected, rtol=1e-5)
-    assert logs_of(loaded, X, LABELS) == pytest.approx(logs_of(trainer, X, LABELS))
+    assert_allclose(loaded.soft_targets(X, **ONE_BATCH), expected, rtol=1e-5)
+    assert logs_of(loaded, X, LABELS, batch_size=33) == pytest.approx(
+        logs_of(trainer, X, LABELS, batch_size=33)
+    )
     bare = keras.saving.load_model(tmp_path / "trainer.keras", compile=False)
     assert bare.export_student().layers[-1].label_smoothing == pytest.approx(0.03)
 
@@ -119,10 +123,10 @@ def test_one_output_in_a_container(wrap):
         model(layers.Dense(3)), model(CCHead(3)) if wrap else InADict(), 1, 0.5
     )
     trainer.compile()
-    trainer.fit(X, (wrap or (lambda x: x))(LABELS), sample_weight=[np.abs(X[:, 0])], verbose=0)
-    (logits,) = keras.tree.flatten(trainer.predict(X, verbose=0))
+    trainer.fit(X, (wrap or (lambda x: x))(LABELS), sample_weight=[np.abs(X[:, 0])], **ONE_BATCH)
+    (logits,) = keras.tree.flatten(trainer.predict(X, **ONE_BATCH))
     expected = keras.ops.convert_to_numpy(CCMean(label_smoothing=0.03)(logits))
-    assert_allclose(trainer.export_student().predict(X, verbose=0), expected, rtol=1e-5)
+    assert_allclose(trainer.export_student().predict(X, **ONE_BATCH), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

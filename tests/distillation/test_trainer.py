@@ -6,7 +6,7 @@ from scipy.special import softmax
 
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer, cc_loss, metrics
 from tests.distillation import models
-from tests.distillation.models import LABELS, X
+from tests.distillation.models import LABELS, ONE_BATCH, X
 from tests.helpers import BACKEND, CC_ERROR, array
 
 # For a head of three classes, whose floor is 0.01.
@@ -29,7 +29,7 @@ def logs_of(trainer, *data, **arguments):
 def test_it_trains_the_student_and_leaves_the_teacher():
     trainer = trainer_for()
     before = trainer.teacher.get_weights()
-    history = trainer.fit(X, epochs=20, validation_data=(X,), verbose=0).history
+    history = trainer.fit(np.tile(X, (9, 1)), epochs=4, validation_data=(X,), verbose=0).history
     assert history["val_distillation_loss"][-1] < history["val_distillation_loss"][0] - 0.1
     for old, new in zip(before, trainer.teacher.get_weights(), strict=True):
         assert_array_equal(old, new)
@@ -71,8 +71,10 @@ def test_hard_labels_and_logs(labels):
 @pytest.mark.core
 def test_without_labels_metrics_compare_with_the_teacher():
     trainer = trainer_for(compile={"metrics": [metrics.MeanAbsoluteError()]})
-    errors = trainer.export_student().predict(X, verbose=0) - models.soft(trainer.teacher)
-    assert_allclose(logs_of(trainer, X)["mean_absolute_error"], np.abs(errors).mean(), rtol=1e-5)
+    errors = trainer.export_student().predict(X, **ONE_BATCH) - models.soft(trainer.teacher)
+    assert_allclose(
+        logs_of(trainer, X, batch_size=33)["mean_absolute_error"], np.abs(errors).mean(), rtol=1e-5
+    )
 
 
 class Batches(keras.utils.PyDataset):
@@ -96,37 +98,44 @@ def test_datasets():
 
 def test_soft_targets_replace_the_teacher():
     trainer = trainer_for(temperature=2.0, hard_weight=0.5)
-    soft, expected = trainer.soft_targets(X, verbose=0), logs_of(trainer, X, LABELS)
+    soft, expected = (
+        trainer.soft_targets(X, **ONE_BATCH),
+        logs_of(trainer, X, LABELS, batch_size=33),
+    )
     assert_allclose(soft, models.soft(trainer.teacher, 2.0), rtol=1e-5)
     trainer.teacher.set_weights([np.nan * weights for weights in trainer.teacher.get_weights()])
     y = {"soft_targets": soft, "labels": LABELS}
-    assert logs_of(trainer, X, y) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
-    assert np.isfinite(trainer.fit(X, y, verbose=0).history["loss"]).all()
+    assert logs_of(trainer, X, y, batch_size=33) == pytest.approx(expected, rel=1e-5, abs=CC_ERROR)
+    assert np.isfinite(trainer.fit(X, y, **ONE_BATCH).history["loss"]).all()
 
 
 def test_a_teacher_that_outputs_probabilities():
     trainer = trainer_for(temperature=2.0)
     teacher = keras.Sequential([keras.Input((4,)), trainer.teacher, keras.layers.Softmax()])
     other = trainer_for(teacher, trainer.student, temperature=2.0, teacher_from_logits=False)
-    assert logs_of(other, X) == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
+    assert logs_of(other, X, batch_size=33) == pytest.approx(
+        logs_of(trainer, X, batch_size=33), rel=1e-5, abs=CC_ERROR
+    )
     with pytest.raises(ValueError, match="teacher_from_logits=True"):
-        trainer_for(teacher_from_logits=False).soft_targets(X, verbose=0)
+        trainer_for(teacher_from_logits=False).soft_targets(X, **ONE_BATCH)
 
 
 def test_other_losses_and_their_exports():
     student = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
-    logits = student.predict(X, verbose=0)
+    logits = student.predict(X, **ONE_BATCH)
     trainer = trainer_for(None, student, keras.losses.CategoricalCrossentropy(from_logits=True))
     expected = -(models.soft(trainer.teacher) * np.log(softmax(logits, -1))).sum(1).mean()
-    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
-    assert_allclose(trainer.export_student().predict(X, verbose=0), softmax(logits, -1), rtol=1e-5)
+    assert_allclose(logs_of(trainer, X, batch_size=33)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
+    assert_allclose(
+        trainer.export_student().predict(X, **ONE_BATCH), softmax(logits, -1), rtol=1e-5
+    )
 
     trainer.compile("adam", loss=lambda y, x: keras.ops.sum((y - x) ** 2, -1))
     expected = ((models.soft(trainer.teacher) - logits) ** 2).sum(1).mean()
-    assert_allclose(logs_of(trainer, X)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
+    assert_allclose(logs_of(trainer, X, batch_size=33)["loss"], expected, rtol=1e-5, atol=CC_ERROR)
     with pytest.raises(ValueError, match="activation="):
         trainer.export_student()
-    assert_allclose(trainer.export_student("linear").predict(X, verbose=0), logits)
+    assert_allclose(trainer.export_student("linear").predict(X, **ONE_BATCH), logits)
 
 
 def test_the_export_stands_alone(tmp_path):
@@ -134,7 +143,7 @@ def test_the_export_stands_alone(tmp_path):
     trainer.export_student().save(tmp_path / "student.keras")
     loaded = keras.saving.load_model(tmp_path / "student.keras")
     assert loaded.count_params() == trainer.student.count_params()
-    assert_allclose(loaded.predict(X, verbose=0), array(CCMean()(trainer.student(X))), rtol=1e-5)
+    assert_allclose(loaded.predict(X, **ONE_BATCH), array(CCMean()(trainer.student(X))), rtol=1e-5)
 
 
 def test_sample_weights_reach_every_form_of_data():
@@ -155,13 +164,11 @@ def test_several_inputs(pack):
         a, b = keras.Input((1,), name="a"), keras.Input((3,), name="b")
         return keras.Model(pack(a, b), last(keras.layers.Concatenate()([a, b])))
 
-    trainer, x = (
-        trainer_for(model(keras.layers.Dense(3)), model(CCHead(3))),
-        pack(X[:, :1], X[:, 1:]),
-    )
-    trainer.fit(x, verbose=0)
-    found = trainer.export_student().predict(x, verbose=0)
-    assert_allclose(found, array(UNDO(trainer.predict(x, verbose=0))), rtol=1e-5)
+    trainer = trainer_for(model(keras.layers.Dense(3)), model(CCHead(3)))
+    x = pack(X[:, :1], X[:, 1:])
+    trainer.fit(x, **ONE_BATCH)
+    found = trainer.export_student().predict(x, **ONE_BATCH)
+    assert_allclose(found, array(UNDO(trainer.predict(x, **ONE_BATCH))), rtol=1e-5)
 
 
 @keras.saving.register_keras_serializable("tests")
@@ -176,11 +183,11 @@ class Subclassed(keras.Model):
 
 def test_unbuilt_and_subclassed_models(tmp_path):
     trainer = trainer_for(keras.Sequential([keras.layers.Dense(3)]), Subclassed())
-    trainer.fit(X, verbose=0)
+    trainer.fit(X, **ONE_BATCH)
     trainer.save(tmp_path / "trainer.keras")
     loaded = keras.saving.load_model(tmp_path / "trainer.keras")
-    assert logs_of(loaded, X) == pytest.approx(logs_of(trainer, X))
-    found = loaded.export_student().predict(X, verbose=0)
+    assert logs_of(loaded, X, batch_size=33) == pytest.approx(logs_of(trainer, X, batch_size=33))
+    found = loaded.export_student().predict(X, **ONE_BATCH)
     assert_allclose(found, array(UNDO(trainer.student(X))), rtol=1e-5)
 
 
@@ -198,7 +205,9 @@ def test_masked_sequences():
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
 def test_mixed_precision(policy):
     keras.config.set_dtype_policy(policy)
-    losses = trainer_for().fit(X, batch_size=11, epochs=15, verbose=0).history["loss"]
+    losses = (
+        trainer_for().fit(np.tile(X, (5, 1)), batch_size=11, epochs=3, verbose=0).history["loss"]
+    )
     assert losses[-1] < losses[0]
 
 

@@ -183,10 +183,8 @@ def test_hamiltonian_monte_carlo(logits):
 
 
 def test_variational_inference():
-    target, surrogate = (
-        ContinuousCategorical([3.0, -2.0, 0.0]),
-        ContinuousCategorical(tf.Variable([0.0] * 3)),
-    )
+    target = ContinuousCategorical([3.0, -2.0, 0.0])
+    surrogate = ContinuousCategorical(tf.Variable([0.0] * 3))
     import tf_keras
 
     optimizer = tf_keras.optimizers.Adam(0.05)

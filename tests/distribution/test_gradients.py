@@ -9,8 +9,6 @@ from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import grad
 
-pytestmark = pytest.mark.numerics
-
 SEED = (3, 4)
 
 
@@ -30,6 +28,7 @@ def assert_unbiased(gradients, expected, scale):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("size", "count"), [(4, 3200), (100, 400)])
+@pytest.mark.numerics
 def test_the_mean_jacobian_is_the_covariance(dtype, size, count):
     rows = oracle.cases(size).astype(dtype)[[0, 3, 5, 6, 8] if size > 4 else slice(None)]
     covariance = ops.covariance(rows.astype(float)).numpy()
@@ -41,6 +40,7 @@ def test_the_mean_jacobian_is_the_covariance(dtype, size, count):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("size", "count"), [(4, 3200), (100, 400)])
+@pytest.mark.numerics
 def test_a_nonlinear_statistic(dtype, size, count):
     # The derivative of E[exp(t . x)] is that expectation times the shift in the mean.
     rows = oracle.cases(size).astype(float)[[0, 3, 5, 6, 8] if size > 4 else slice(None)]
@@ -55,6 +55,7 @@ def test_a_nonlinear_statistic(dtype, size, count):
 
 
 @pytest.mark.core
+@pytest.mark.numerics
 def test_two_classes_match_the_inverse_cdf_draw_by_draw():
     eta = tf.constant([-30.0, -1.0, 0.5, 8.0], tf.float64)
 

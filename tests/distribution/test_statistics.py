@@ -9,14 +9,13 @@ from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import assert_same_covariance, grad
 
-pytestmark = pytest.mark.numerics
-
 tfd = tfp.distributions
 ROWS = oracle.cases(4).astype(float)
 FACE, PRESENT = [1.0, -2.0, 0.5], [0, 2, 3]
 WITH_ABSENT = np.array([1.0, -np.inf, -2.0, 0.5])
 
 
+@pytest.mark.numerics
 def test_two_classes_agree_with_the_continuous_bernoulli():
     logits, x = np.array([-8.0, -0.5, 0.3, 12.0]), np.array([[0.0], [0.3], [1.0]])
     ours, theirs = ContinuousCategorical.from_eta(logits[:, None]), bernoulli(logits)
@@ -29,6 +28,7 @@ def test_two_classes_agree_with_the_continuous_bernoulli():
     assert_allclose(ours.kl_divergence(ours[::-1]), theirs.kl_divergence(theirs[::-1]), rtol=1e-8)
 
 
+@pytest.mark.numerics
 def test_density_and_moments():
     dist, x = ContinuousCategorical(ROWS), np.array([0.5, 0.0, 0.25, 0.25])
     log_z = np.array([oracle.log_normalizer(row) for row in ROWS])
@@ -39,6 +39,7 @@ def test_density_and_moments():
     assert_same_covariance(dist.covariance(), [oracle.covariance(row) for row in ROWS], 1e-9)
 
 
+@pytest.mark.numerics
 def test_skewness_and_kurtosis():
     dist = ContinuousCategorical(ROWS)
     m = {
@@ -53,6 +54,7 @@ def test_skewness_and_kurtosis():
     assert_allclose(peaked.kurtosis(excess=False)[:2], [3 + 6 / 400, 9], rtol=1e-5)
 
 
+@pytest.mark.numerics
 def test_marginal_cdfs_and_quantiles():
     dist, levels = ContinuousCategorical(ROWS), np.array([0.01, 0.5, 0.999])[:, None, None]
     quantiles = dist.marginal_quantile(levels).numpy()
@@ -71,6 +73,7 @@ def test_gradient_of_a_quantile():
 
 
 @pytest.mark.parametrize("scale", [0.1, 30, 500])
+@pytest.mark.numerics
 def test_generating_functions(scale):
     dist, t = ContinuousCategorical(ROWS), scale * np.array([1.0, -0.4, 0.2, 0.7])
     expected = [oracle.characteristic_function(row, t) for row in ROWS]
@@ -79,6 +82,7 @@ def test_generating_functions(scale):
     assert_allclose(np.log(dist.moment_generating_function(t)), expected, atol=1e-8)
 
 
+@pytest.mark.numerics
 def test_characteristic_function_of_many_classes():
     # A share of the uniform distribution is Beta(1, K - 1).
     import mpmath
@@ -91,6 +95,7 @@ def test_characteristic_function_of_many_classes():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.numerics
 def test_kl_far_apart_and_near_equal(dtype):
     def kl(p, q):
         p, q = (ContinuousCategorical(np.array(logits, dtype)) for logits in (p, q))
@@ -104,6 +109,7 @@ def test_kl_far_apart_and_near_equal(dtype):
         assert_allclose(kl(p, q), oracle.kl_divergence(p, q), rtol=1e-5)
 
 
+@pytest.mark.numerics
 def test_gradient_of_kl_and_cross_entropy():
     p, q = tf.constant(ROWS[3]), tf.constant(ROWS[7])
 
@@ -117,6 +123,7 @@ def test_gradient_of_kl_and_cross_entropy():
 
 
 @pytest.mark.parametrize("gap", [0.0, 1e-3, 100.0])
+@pytest.mark.numerics
 def test_gradient_of_the_mean(gap):
     found = grad(lambda x: ContinuousCategorical(x).mean()[0])(tf.constant([gap, 0.0]))
     assert_allclose(found, oracle.covariance([gap, 0.0])[0], rtol=1e-5)

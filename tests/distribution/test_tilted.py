@@ -10,8 +10,6 @@ from scipy import special, stats
 from keras_cc import ContinuousCategorical, TiltedDirichlet, ops
 from tests import tilted_oracle as oracle
 
-pytestmark = pytest.mark.numerics
-
 tfd = tfp.distributions
 SEED = (3, 4)
 LOGITS = np.array([[1.0, -6.0, 3.0], [0.0, -40.0, -2.0], [0.0, -300.0, -300.0]])
@@ -24,6 +22,7 @@ def each(function, *others):
 
 
 @pytest.mark.core
+@pytest.mark.numerics
 def test_density_and_entropy_against_mpmath():
     dist = TiltedDirichlet(LOGITS, ALPHA)
     assert_allclose(dist.log_prob(X), each(oracle.log_density, X), atol=1e-8)
@@ -51,12 +50,11 @@ def test_it_contains_the_dirichlet_and_the_cc():
     assert_allclose(found, pairs[0][1].kl_divergence(tfd.Dirichlet(X / 100)), rtol=1e-7)
 
 
+@pytest.mark.numerics
 def test_marginals_against_closed_forms():
     alpha = np.array([[0.05, 0.05, 0.05], [0.3, 2.0, 50.0], [1e4, 1e4, 0.05]])
-    dist, beta = (
-        TiltedDirichlet(np.zeros(3), alpha),
-        stats.beta(alpha, alpha.sum(1, keepdims=True) - alpha),
-    )
+    dist = TiltedDirichlet(np.zeros(3), alpha)
+    beta = stats.beta(alpha, alpha.sum(1, keepdims=True) - alpha)
     low, high = dist.interval(0.9)
     assert_allclose([low, high], beta.interval(0.9), rtol=1e-6)
     assert_allclose(dist.marginal_cdf(low), 0.05, atol=1e-7)
@@ -89,6 +87,7 @@ def test_marginals_with_a_tilt_and_their_gradients():
     assert_allclose(tape.gradient(share, alpha)[:, 1], -slope / density, rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.numerics
 def test_draws_follow_the_marginals():
     # The last row has a sharp edge: two loose shares that must add up to about 0.3.
     logits = np.vstack([LOGITS, [0, -np.inf, -5], [0, 0, -1e4 / 0.7]])
@@ -110,6 +109,7 @@ def test_draws_follow_the_marginals():
     )
 
 
+@pytest.mark.numerics
 def test_a_zero_is_a_share_below_the_resolution():
     dist = TiltedDirichlet(LOGITS[:, :2], ALPHA[:, :2], resolution=1e-4)
     chances = [
@@ -152,6 +152,7 @@ def test_an_unsupported_concentration_gives_no_number():
         TiltedDirichlet(np.zeros(3), np.ones(2))
 
 
+@pytest.mark.numerics
 def test_the_ends_of_the_range():
     alpha = np.array([[1e-3, 1e-3, 2e-3], [1e7, 3e6, 1e4], [1e-3, 1e7, 0.01]])
     dist = TiltedDirichlet(np.zeros(3), alpha)
@@ -160,11 +161,17 @@ def test_the_ends_of_the_range():
     assert_allclose(dist.marginal_cdf(points), beta.cdf(points), atol=1e-6)
     below = (dist.sample(20_000, seed=SEED).numpy() <= points).mean(0)
     assert_allclose(below, beta.cdf(points), atol=4 * 0.5 / 20_000**0.5)
-    hopeless = TiltedDirichlet([[0.0, -2e7, -2e7]] * 3, np.array([1e-3, 5e6, 5e6]))
+
+
+def test_a_hopeless_sampler_stops(monkeypatch):
+    """With less credit, so it stops sooner. test_sampling.py waits for the whole of it."""
+    monkeypatch.setattr("keras_cc._sampling.rejection._OPENING_ENTRIES", 2**16)
+    alpha = np.array([1e-3, *[1e6] * 10])  # No other test traces this size.
     with pytest.raises(ValueError, match="too few proposals"):
-        hopeless.sample(20_000, SEED)
+        TiltedDirichlet(-2e7 * (alpha > 1), alpha).sample(500, SEED)
 
 
+@pytest.mark.numerics
 def test_an_end_within_the_resolution_is_0_or_1():
     alpha = np.array([[0.1, 0.1, 0.1], [1, 30, 30], [0.01, 900, 0.01]])
     plain = np.array(TiltedDirichlet(np.zeros(3), alpha).interval(0.9))
@@ -173,13 +180,15 @@ def test_an_end_within_the_resolution_is_0_or_1():
     assert {0, 1} < set(expected.ravel())
 
 
-@pytest.mark.parametrize(("size", "rows"), [(3, 60), (14, 6)])
-def test_the_fast_quantile_against_the_exact_marginals(size, rows):
+@pytest.mark.parametrize(("size", "rows", "dtype"), [(3, 60, "float64"), (14, 6, "float32")])
+@pytest.mark.numerics
+def test_the_fast_quantile_against_the_exact_marginals(size, rows, dtype):
     rng, levels = np.random.default_rng(0), np.array([0.02, 0.5, 0.95])[:, None, None]
     ranges = np.log(np.tile([[0.5, 100], [0.001, 3], [0.001, 1e7]], (rows // 3, 1)))
     alpha = np.exp(rng.uniform(ranges[:, :1], ranges[:, 1:], (rows, size)))
     logits = -alpha / special.softmax(2 * rng.normal(size=alpha.shape), 1)
-    found = ops.quantile(logits, levels, alpha).numpy()
+    logits, alpha = (x.astype(dtype).astype(float) for x in (logits, alpha))
+    found = ops.quantile(logits.astype(dtype), levels, alpha).numpy().astype(float)
     ends = np.concatenate([found * (1 - 1e-6) - 1e-37, found * (1 + 1e-6) + 1e-37])
     low, high = np.split(TiltedDirichlet(logits, alpha).marginal_cdf(ends).numpy(), 2)
     error = np.maximum(low - levels, levels - high).max((0, 2))

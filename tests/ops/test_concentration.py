@@ -7,8 +7,6 @@ from keras_cc import ops
 from tests import tilted_oracle as oracle
 from tests.helpers import DTYPES, TILTED_ERROR, WIDEST, array, assert_same_covariance, grad, tensor
 
-pytestmark = pytest.mark.numerics
-
 TOLERANCE = {"float32": 1e-4, "float64": 1e-8}
 LOGITS = np.float32([[1, -6, 3], [0, -40, -2], [0, -300, -300], [0, 0, -9]])
 ALPHA = np.float32([[2, 0.4, 7], [0.06, 30, 0.3], [0.5, 100, 80], [0.06, 0.06, 0.06]])
@@ -38,6 +36,7 @@ def whole_range():
 
 @pytest.mark.core
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.numerics
 def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
     logits, alpha, log_z, mean, mean_log = whole_range
     # Below 0.05 the bound is on the gradient in log alpha: that in alpha has terms of 1 / alpha.
@@ -52,6 +51,7 @@ def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.numerics
 def test_second_moments_and_the_inverse(whole_range, dtype):
     logits, alpha, _, mean, _ = whole_range
     expected, tolerance = each(oracle.covariance, logits, alpha), 3 * TOLERANCE[dtype]
@@ -68,11 +68,9 @@ def test_second_moments_and_the_inverse(whole_range, dtype):
 
 
 def test_gradients_of_the_mean_and_of_its_inverse():
-    logits, alpha, tolerance = (
-        tensor(LOGITS, WIDEST),
-        tensor(ALPHA, WIDEST),
-        100 * TOLERANCE[WIDEST],
-    )
+    logits = tensor(LOGITS, WIDEST)
+    alpha = tensor(ALPHA, WIDEST)
+    tolerance = 100 * TOLERANCE[WIDEST]
     found = array(grad(lambda x: ops.mean(x, alpha)[:, 0])(logits))
     assert_allclose(found, each(oracle.covariance)[:, 0], rtol=tolerance)
     # Cov(x_0, log x) = E[x_0] (E'[log x] - E[log x]), where E' has alpha_0 raised by 1.
@@ -90,6 +88,7 @@ def test_gradients_of_the_mean_and_of_its_inverse():
 
 
 @pytest.mark.core
+@pytest.mark.numerics
 def test_wide_rows_with_absent_classes_are_the_cc_with_repeated_logits():
     rng = np.random.default_rng(0)
     logits, counts = np.float32(30 * rng.normal(size=(4, 53))), rng.integers(0, 3, 53)
@@ -134,6 +133,7 @@ def test_broadcasting_and_functional_models(tmp_path):
     )
 
 
+@pytest.mark.numerics
 def test_log_z_is_small_when_one_large_concentration_holds_everything():
     alpha = np.float32([[1e4, 0.05, 0.06], [7777, 0.3, 0.1], [0.05, 9000, 0.1], [3000, 0.2, 0.2]])
     expected = each(oracle.log_normalizer, 0 * LOGITS, alpha)

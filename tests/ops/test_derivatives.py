@@ -7,13 +7,12 @@ from keras_cc import ops
 from tests import oracle
 from tests.helpers import BACKEND, DTYPES, WIDEST, array, assert_same_covariance, grad, tensor
 
-pytestmark = pytest.mark.numerics
-
 TOLERANCE = {"float32": 3e-5, "float64": 1e-9}
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.core
+@pytest.mark.numerics
 def test_first_and_second_derivatives_are_the_moments(dtype):
     rows = oracle.cases(5)
     gradient = grad(ops.log_normalizer)
@@ -24,6 +23,7 @@ def test_first_and_second_derivatives_are_the_moments(dtype):
     assert_same_covariance(np.stack(hessian, 1), expected, TOLERANCE[dtype])
 
 
+@pytest.mark.numerics
 def test_gradient_of_the_mean_on_wide_rows():
     rows, vector = oracle.cases(20), np.random.default_rng(0).normal(size=20)
     found = array(grad(lambda x: ops.mean(x) * tensor(vector))(tensor(rows)))

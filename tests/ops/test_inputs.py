@@ -7,8 +7,6 @@ from keras_cc import ops
 from tests import oracle
 from tests.helpers import HAS_FLOAT64, array, tensor
 
-pytestmark = pytest.mark.numerics
-
 TAILS = {
     ops.log_normalizer: (),
     ops.mean: (3,),

@@ -1,13 +1,10 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from keras_cc import ops
 from tests.helpers import WIDEST, array
-
-pytestmark = pytest.mark.numerics
 
 TOLERANCE = 1e-9 if WIDEST == "float64" else 3e-5
 

@@ -9,11 +9,12 @@ from scipy import stats
 from keras_cc import ops
 from tests.helpers import array
 
-pytestmark = [pytest.mark.core, pytest.mark.numerics, pytest.mark.heavy]
+pytestmark = [pytest.mark.core, pytest.mark.heavy]
 LEVELS = np.float32([0.01, 0.3, 0.95])[:, None, None]
 
 
 @pytest.mark.parametrize("size", [3, 14])
+@pytest.mark.numerics
 def test_at_equal_logits_it_is_the_beta_quantile(size):
     alpha = np.float32(10 ** np.random.default_rng(0).uniform(-3, [[0], [2], [7]] * 9, (27, size)))
     found = np.float64(array(ops.quantile(0 * alpha, LEVELS, alpha)))
@@ -22,6 +23,7 @@ def test_at_equal_logits_it_is_the_beta_quantile(size):
     assert (beta.cdf(found * (1 + 3e-7) + 1e-37) > LEVELS - 0.004).all()
 
 
+@pytest.mark.numerics
 def test_the_cc_with_an_absent_class_is_a_truncated_exponential():
     slopes = np.float32([-300, -2, 0.5, 40])[:, None]
     found = array(ops.quantile(np.hstack([slopes, 0 * slopes, slopes - np.inf]), LEVELS))
@@ -30,6 +32,7 @@ def test_the_cc_with_an_absent_class_is_a_truncated_exponential():
     assert_array_equal(found[..., 2], 0)
 
 
+@pytest.mark.numerics
 def test_ends_constant_shares_and_bad_input():
     logits = np.float32([[0, 1, 2], [0, -np.inf, -np.inf], [0, np.nan, 1]])
     expected = [[[p] * 3, [1, 0, 0], [np.nan] * 3] for p in (0, 1)]

@@ -66,10 +66,8 @@ def test_the_law_of_the_tilted_dirichlet_and_its_lack_of_a_gradient():
 
 
 def test_seeds_bad_rows_and_no_rows():
-    rows, generator = (
-        np.vstack([ROWS, [[0, np.nan, 0, 0]]], dtype="f"),
-        keras.random.SeedGenerator(0),
-    )
+    rows = np.vstack([ROWS, [[0, np.nan, 0, 0]]], dtype="f")
+    generator = keras.random.SeedGenerator(0)
     first, again, *fresh = (
         array(ops.sample(rows, seed=s)) for s in (3, 3, generator, generator, None)
     )
@@ -103,16 +101,15 @@ def test_compiled_and_mapped():
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="tests/distribution has these")
 @pytest.mark.parametrize("sampler", ["auto", "naive", "permutation"])
 def test_the_papers_samplers_and_estimator(sampler):
-    layer, logits = (
-        CCSample(sampler=sampler, gradient="proposal", seed=0),
-        tensor(np.zeros((8192, 3))),
-    )
+    layer = CCSample(sampler=sampler, gradient="proposal", seed=0)
+    logits = tensor(np.zeros((8192, 3)))
     assert stats.kstest(array(layer(logits))[:, 0], stats.beta(1, 2).cdf).pvalue > 1e-3
     if sampler != "permutation":
         found = array(grad(lambda x: layer(x)[:, 0])(logits))[:, 0]
         assert found.mean() == pytest.approx(1 / 12, abs=2e-3)
 
 
+@pytest.mark.skipif(BACKEND == "tensorflow", reason="tests/distribution has this")
 def test_a_hopeless_sampler_stops():
     with pytest.raises(ValueError, match="sampler='auto'"):
         CCSample(sampler="ordered")(np.zeros((100, 40), "float32"))

@@ -45,10 +45,8 @@ def test_false_effects_are_rare(design):
 def test_two_arms_get_their_own_averages_errors_and_spreads():
     x, y = noisier_arm(np.random.default_rng(0))
     model, arms = regressor().fit(x, y), (y[ARM == 1], y[ARM == 0])
-    found, welch = (
-        model.contrast(x.assign(arm=1), x.assign(arm=0)),
-        stats.ttest_ind(*arms, equal_var=False),
-    )
+    found = model.contrast(x.assign(arm=1), x.assign(arm=0))
+    welch = stats.ttest_ind(*arms, equal_var=False)
     assert_allclose(found.estimate, arms[0].mean(0) - arms[1].mean(0), atol=1e-4)
     assert_allclose(found.estimate / found.standard_error, welch.statistic, rtol=0.03)
     assert_allclose(found.q_value, stats.false_discovery_control(found.p_value))
@@ -78,10 +76,8 @@ def test_a_reference_gives_the_log_ratios_of_a_jackknife():
 def test_weights_are_repeats():
     repeats = 1 + np.arange(len(X)) % 3
     places = np.random.default_rng(0).permutation(np.repeat(np.arange(len(X)), repeats))
-    weighted, repeated = (
-        regressor().fit(X, Y, repeats),
-        regressor().fit(X.iloc[places], Y.iloc[places]),
-    )
+    weighted = regressor().fit(X, Y, repeats)
+    repeated = regressor().fit(X.iloc[places], Y.iloc[places])
     assert_allclose(weighted.summary(), repeated.summary(), rtol=1e-6)
 
 

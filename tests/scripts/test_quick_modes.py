@@ -15,6 +15,8 @@ from support.baselines import ABSENT, dirichlet_loss
 from tests.helpers import CC_ERROR
 from tests.scripts.test_uk_results import save
 
+pytestmark = pytest.mark.programs
+
 
 def test_distill_mnist_without_a_network(run, offline, capsys):
     output = run("distill_mnist")

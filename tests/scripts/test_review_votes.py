@@ -5,6 +5,8 @@ from numpy.testing import assert_array_equal
 from scipy import special, stats
 from support import review_votes
 
+pytestmark = pytest.mark.programs
+
 HEADER = "subject;text;" + ";".join(f"y_{rating}" for rating in range(-4, 5))
 
 

@@ -12,6 +12,8 @@ from support.share_tables import Columns, read_table
 from keras_cc import TiltedDirichletLoss
 from tests.scripts.test_uk_results import save
 
+pytestmark = pytest.mark.programs
+
 COLUMNS = Columns(["sand", "silt", "clay"], ["depth", "site"])
 
 
@@ -128,10 +130,8 @@ def test_the_dirichlet_baseline_scores_as_the_library_does():
 
 def test_the_logistic_normal_baseline_is_right():
     factor, mean = np.tril(np.random.default_rng(1).normal(size=(3, 3))), np.array([0.3, -2, 1])
-    shares, present = (
-        np.array([[0.2, 0.3, 0.5], [0.4, 0, 0.6], [0.4, 0, 0.6]]),
-        np.ones((3, 3), bool),
-    )
+    shares = np.array([[0.2, 0.3, 0.5], [0.4, 0, 0.6], [0.4, 0, 0.6]])
+    present = np.ones((3, 3), bool)
     present[2, 1] = False
     found = logistic_normal.log_density(
         *map(tf.constant, (np.tile(mean, (3, 1)), factor, shares, present)), 0.01

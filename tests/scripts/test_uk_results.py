@@ -7,6 +7,8 @@ from support.uk_results import read_results, regression_table
 
 from tests.helpers import shared
 
+pytestmark = pytest.mark.programs
+
 
 def save(rows, path, encoding="utf-8", delimiter=",", number=str, above=""):
     text = io.StringIO()

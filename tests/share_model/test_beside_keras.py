@@ -250,6 +250,7 @@ np.savez(f"{folder}/{rank}.npz", kernel=model.network.get_weights()[0], score=sc
 
 @pytest.mark.core
 @pytest.mark.heavy
+@pytest.mark.programs
 def test_two_devices_reach_the_weights_of_one(tmp_path):
     from concurrent.futures import ThreadPoolExecutor
 

@@ -2,10 +2,13 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import keras
+import pytest
 from numpy.testing import assert_allclose
 
 import keras_cc  # noqa: F401
 from tests.helpers import ROOT, python
+
+pytestmark = pytest.mark.programs
 
 MIRRORED = """
 import tensorflow as tf

@@ -12,6 +12,8 @@ import pytest
 import keras_cc
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.programs
+
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 EXAMPLES = {
     str(page.relative_to(ROOT)): re.findall(r"```python\n(.*?)```", page.read_text(), re.S)

@@ -9,8 +9,6 @@ from tests import oracle
 from tests.helpers import CC_ERROR, assert_same_covariance, grad
 from tests.test_losses import EXPECTED, LOGITS, SHARES
 
-pytestmark = pytest.mark.numerics
-
 MODES = {
     "unknown sizes": {"input_signature": [tf.TensorSpec([None, None, None])]},
     "unknown rank": {"input_signature": [tf.TensorSpec(None)]},
@@ -18,7 +16,9 @@ MODES = {
 }
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(
+    "mode", ["unknown sizes", "unknown rank", pytest.param("xla", marks=pytest.mark.numerics)]
+)
 def test_ops_and_the_loss(mode):
     def everything(x):
         loss = grad(lambda v: cc_loss(SHARES[None], v))

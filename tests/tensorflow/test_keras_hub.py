@@ -10,6 +10,8 @@ from scipy.special import softmax
 from keras_cc import DistillationTrainer, ShareModel, SoftmaxCCLoss
 from tests.helpers import CC_ERROR
 
+pytestmark = pytest.mark.programs
+
 # KerasHub 0.32 imports private names from where Keras kept them before 3.16.
 for name in set(dir(common)) - set(dir(backend)):
     setattr(backend, name, getattr(common, name))
@@ -22,14 +24,10 @@ def language_model(width):
 
 
 def test_causal_language_models_as_teacher_and_student():
-    tokens, kept = (
-        np.random.default_rng(0).integers(53, size=(8, 7)),
-        np.arange(6) < np.arange(8)[:, None] % 4 + 3,
-    )
-    x, labels = (
-        {"token_ids": tokens[:, :-1], "padding_mask": kept},
-        np.where(kept, tokens[:, 1:], -100),
-    )
+    tokens = np.random.default_rng(0).integers(53, size=(8, 7))
+    kept = np.arange(6) < np.arange(8)[:, None] % 4 + 3
+    x = {"token_ids": tokens[:, :-1], "padding_mask": kept}
+    labels = np.where(kept, tokens[:, 1:], -100)
     teacher, student = language_model(16), language_model(8)
     trainer = DistillationTrainer(teacher, student, temperature=0.1, ignore_class=-100)
     trainer.compile("adam", SoftmaxCCLoss())

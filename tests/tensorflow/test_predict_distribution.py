@@ -78,10 +78,8 @@ def test_a_softmax_classifier():
 
 
 def test_a_tilted_head_scores_zeros_as_its_loss_does():
-    head, loss = (
-        TiltedDirichletHead(3, "inputs", kernel_initializer="he_normal"),
-        TiltedDirichletLoss(0.02, reduction=None),
-    )
+    head = TiltedDirichletHead(3, "inputs", kernel_initializer="he_normal")
+    loss = TiltedDirichletLoss(0.02, reduction=None)
     model, x = network(head), LOGITS / 20
     model.compile("adam", loss)
     dist = predict_distribution(model, x)

@@ -10,40 +10,50 @@ from tests.distillation import models
 from tests.distillation.models import X
 from tests.helpers import python
 
+pytestmark = pytest.mark.programs
+
 SERVE = """
 import sys, numpy as np, tensorflow as tf
-loaded = tf.saved_model.load("student")
-np.save("served.npy", loaded.serve(np.load("x.npy")))
+for folder in sys.argv[1:]:
+    model = tf.saved_model.load(folder)
+    np.save(f"{folder}.npy", model.serve(np.load("x.npy")))
 assert "keras_cc" not in sys.modules
 """
+SIZES = [3, 20, 53]
 
 
-@pytest.fixture(scope="module", params=[3, 20, 53])
-def exported(request, tmp_path_factory):
-    folder, student = tmp_path_factory.mktemp("export"), models.student(request.param)
-    model = DistillationTrainer(models.teacher(), student).export_student()
-    model.export(folder / "student", verbose=False)
-    return folder, model, np.array([oracle.mean(row) for row in student(X[:5]).numpy()])
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """A folder with a saved student of each size, the students, and the shares to expect."""
+    folder, saved, expected = tmp_path_factory.mktemp("export"), {}, {}
+    for size in SIZES:
+        student = models.student(size)
+        saved[size] = DistillationTrainer(models.teacher(), student).export_student()
+        saved[size].export(folder / str(size), verbose=False)
+        expected[size] = np.array([oracle.mean(row) for row in student(X[:5]).numpy()])
+    return folder, saved, expected
 
 
 def test_a_saved_model_needs_no_keras_cc_and_no_xla(exported):
-    folder, model, expected = exported
-    graph = tf.function(lambda x: model(x)).get_concrete_function(X).graph
-    assert "XlaMustCompile" not in str(graph.as_graph_def())
+    folder, saved, expected = exported
     np.save(folder / "x.npy", X[:5])
-    python("-c", SERVE, cwd=folder)
-    assert_allclose(np.load(folder / "served.npy"), expected, rtol=1e-5)
+    python("-c", SERVE, *SIZES, cwd=folder)
+    for size, model in saved.items():
+        graph = tf.function(model).get_concrete_function(X).graph
+        assert "XlaMustCompile" not in str(graph.as_graph_def())
+        assert_allclose(np.load(folder / f"{size}.npy"), expected[size], rtol=1e-5)
 
 
-def test_tflite_with_built_in_ops(exported):
+@pytest.mark.parametrize("size", SIZES)
+def test_tflite_with_built_in_ops(exported, size):
     folder, _, expected = exported
-    converter = tf.lite.TFLiteConverter.from_saved_model(str(folder / "student"))
+    converter = tf.lite.TFLiteConverter.from_saved_model(str(folder / str(size)))
     converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
     interpreter = tf.lite.Interpreter(model_content=converter.convert())
     (name,) = interpreter.get_signature_list()["serving_default"]["inputs"]
     for rows in 1, 5:
         (found,) = interpreter.get_signature_runner("serving_default")(**{name: X[:rows]}).values()
-        assert_allclose(found, expected[:rows], rtol=1e-4)
+        assert_allclose(found, expected[size][:rows], rtol=1e-4)
 
 
 def lite(model, folder, calibration=None, optimize=True):
