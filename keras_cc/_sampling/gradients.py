@@ -5,7 +5,7 @@ import math
 from keras_cc import _backend
 from keras_cc._backend import Plan, Tensor, ops
 from keras_cc._checks import widest_float
-from keras_cc._kernel import Layout, first_order
+from keras_cc._kernel import Layout, first_order, stored_once
 from keras_cc._sampling.envelopes import ENVELOPES, ordered_uniforms
 from keras_cc._sampling.rejection import draw
 from keras_cc._sampling.rows import (
@@ -128,7 +128,8 @@ def _implicit_kernel(logits: Tensor, points: Tensor, upstream: Tensor) -> tuple[
 
 def _solve_backwards(drive: Tensor, ratio: Tensor, j: Tensor) -> Tensor:
     """The x with `x[j] = drive[j] + ratio[j] * x[j + 1]`, for positive ratios."""
-    logs = ops.cumsum(moved(ops.log(ops.cast(ratio, widest_float())), 0, 1, 0.0), 0)
+    sums = ops.cumsum(ops.log(ops.cast(ratio, widest_float())), 0)
+    logs = stored_once(moved(sums, 0, 1, 0.0))
     products = ops.exp(ops.cast(ops.expand_dims(logs, 1) - logs, drive.dtype))
     terms = ops.where(ops.expand_dims(j, 1) >= j, products * ops.expand_dims(drive, 1), 0.0)
     return ops.sum(terms, 0)
