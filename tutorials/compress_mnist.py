@@ -119,6 +119,21 @@ def tune(study: Study, methods: list[str]) -> tuple[list[Run], pd.DataFrame]:
     return [runs[i] for i in scores.groupby("method", sort=False)["accuracy"].idxmax()], scores
 
 
+class Clock(keras.callbacks.Callback):
+    """Times each epoch from its first step, since TensorFlow may wait at random before that."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seconds: list[float] = []
+
+    def on_train_batch_begin(self, batch: int, logs: object = None) -> None:
+        if batch == 0:
+            self.start = time.perf_counter()
+
+    def on_epoch_end(self, epoch: int, logs: object = None) -> None:
+        self.seconds.append(time.perf_counter() - self.start)
+
+
 def epoch_times(study: Study, methods: list[str]) -> pd.DataFrame:
     """Median seconds for an epoch at batch 1,000, with the methods taking turns."""
     x, y = study.train.x, study.train.targets(1.0)
@@ -129,12 +144,9 @@ def epoch_times(study: Study, methods: list[str]) -> pd.DataFrame:
     times: dict[str, list[float]] = {method: [] for method in methods}
     for _ in tqdm(range(1 if study.quick else 9), "timing"):
         for method, trainer in trainers.items():
-            ends: list[float] = []
-            clock = keras.callbacks.LambdaCallback(
-                on_epoch_end=lambda *_, ends=ends: ends.append(time.perf_counter())
-            )
+            clock = Clock()
             trainer.fit(x, y, batch_size=1000, epochs=3, verbose=0, callbacks=[clock])
-            times[method].extend(np.diff(ends))
+            times[method].extend(clock.seconds[1:])
     seconds = pd.DataFrame(times).median()
     return pd.DataFrame({"seconds": seconds, "over soft cross-entropy": seconds / seconds[SOFT]})
 
