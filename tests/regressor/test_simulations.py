@@ -71,7 +71,7 @@ def test_components_are_added_only_for_shares_that_need_them():
     assert gain > regressor().fit(x[:150], y[:150]).score(x[150:], y[150:]) + 0.5
 
 
-@pytest.mark.filterwarnings("ignore:There are too few")
+@pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*outside its fitted range")
 def test_four_rows_get_intervals_that_nearly_hold():
     rng, rows = np.random.default_rng(0), []
     for _ in range(50):
