@@ -3,12 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from keras_cc import metrics, ops
-from keras_cc._outputs import predict_distribution
-from keras_cc.distillation import CCDistillation, DistillationTrainer
-from keras_cc.layers import CCHead, CCMean, CCSample, TiltedDirichletHead, TiltedDirichletMean
-from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
-from keras_cc.share_model import ShareModel
+from keras_cc.share_spread import ShareSpread
 
 if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategorical as ContinuousCategorical
@@ -17,7 +12,7 @@ if TYPE_CHECKING:
     from keras_cc.distribution import TiltedDirichletMultinomial as TiltedDirichletMultinomial
     from keras_cc.regressor import ShareRegressor as ShareRegressor
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # These import TensorFlow Probability or scikit-learn on first use, so `import *` leaves them out.
 _LAZY = {
@@ -36,6 +31,7 @@ __all__ = [
     "CCSample",
     "DistillationTrainer",
     "ShareModel",
+    "ShareSpread",
     "SoftmaxCCLoss",
     "TiltedDirichletHead",
     "TiltedDirichletLoss",
@@ -46,8 +42,29 @@ __all__ = [
     "predict_distribution",
 ]
 
+_NEEDS_KERAS = {*__all__, *_LAZY} - {"ShareRegressor", "ShareSpread"}
+_keras_error: ImportError | None = None
+try:
+    importlib.import_module("keras")
+except ImportError as error:  # Keras is missing, or its backend is.
+    _keras_error = error
+else:
+    # Importing these also registers the classes that saved files name.
+    from keras_cc import metrics, ops
+    from keras_cc._outputs import predict_distribution
+    from keras_cc.distillation import CCDistillation, DistillationTrainer
+    from keras_cc.layers import CCHead, CCMean, CCSample, TiltedDirichletHead, TiltedDirichletMean
+    from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
+    from keras_cc.share_model import ShareModel
+
 
 def __getattr__(name: str) -> Any:
+    if _keras_error is not None and name in _NEEDS_KERAS:
+        raise ImportError(
+            f"keras_cc.{name} needs Keras 3 and a backend, but importing Keras failed: "
+            f"{_keras_error}. Run `pip install keras tensorflow`, or install jax or torch and set "
+            "KERAS_BACKEND to its name. ShareRegressor and ShareSpread work without them."
+        ) from _keras_error
     if name in _LAZY:
         return getattr(importlib.import_module(f"keras_cc.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'keras_cc' has no attribute {name!r}")

@@ -7,37 +7,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend import BACKEND, Tensor, dense, length, require
-
-CONCENTRATIONS = (1e-3, 1e7)
-LARGEST_TOTAL = 1e7  # Of counts. A little above it, float32 no longer holds every whole number.
-RESOLUTION = 1e-3  # The default for the share below which a zero lies.
-# A share of at most this size is what rounding leaves of a zero, as in 1 - a - b.
-RESIDUE = {"float32": 5e-7, "float64": 1e-14}
-ONE_COLUMN = "For one column y of proportions, pass the two columns [y, 1 - y]."
-UNSUPPORTED = (
-    "Each concentration must be from 0.001 to 1e7, where the errors of the integral are known. "
-    "Bound it, as TiltedDirichletHead does, or mark the class as absent with a logit of -inf."
-)
-
-
-def dtype_of(values: Any) -> str | None:
-    """The dtype of an array or tensor; None for plain Python data."""
-    if hasattr(values, "to_numpy"):
-        values = values.to_numpy()
-    if not hasattr(values, "dtype") or str(values.dtype) == "object":
-        return None
-    return str(keras.backend.standardize_dtype(values.dtype))
-
-
-def keeps_float64() -> bool:
-    """Whether `keras.ops` computes in float64 when given float64."""
-    return bool(keras.backend.result_type("float64", "float64") == "float64")
-
-
-def widest_float() -> str:
-    return "float64" if keeps_float64() else "float32"
-
+from keras_cc._arrays import Tensor
+from keras_cc._backend import BACKEND, dense, dtype_of, keeps_float64, length, require
+from keras_cc._limits import ONE_COLUMN, UNSUPPORTED, is_supported
 
 NO_FLOAT64 = (
     f"Received float64, but Keras computes in float32 on the {BACKEND} backend. For float64, "
@@ -98,12 +70,6 @@ def as_rows(values: Any, name: str) -> Tensor:
     return values
 
 
-def is_supported(concentration: Tensor) -> Tensor:
-    """Whether each value is in the range where the errors are known, up to rounding."""
-    low, high = CONCENTRATIONS
-    return (concentration >= low * (1 - 1e-5)) & (concentration <= high * (1 + 1e-5))
-
-
 def with_concentration(values: Any, concentration: Any, name: str) -> list[Tensor]:
     """`[values]` as checked rows, or those and the concentration, broadcast together."""
     if concentration is None:
@@ -134,30 +100,6 @@ def clash(shape: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
 def require_supported(concentration: Tensor, unused: Tensor) -> None:
     """Refuses a concentration out of range. A NaN only spoils its own row."""
     require(is_supported(concentration) | unused | ops.isnan(concentration), UNSUPPORTED)
-
-
-def check_positive(name: str, value: float) -> None:
-    if not 0 < value < math.inf:
-        raise ValueError(f"`{name}` must be positive and finite. Received {value}.")
-
-
-def check_positive_integer(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"`{name}` must be a positive integer. Received {value!r}.")
-
-
-def check_fraction(name: str, value: float, may_be_whole: bool = True) -> None:
-    if not (0 <= value < 1 or (may_be_whole and value == 1)):
-        interval = "[0, 1]" if may_be_whole else "[0, 1)"
-        raise ValueError(f"`{name}` must be in {interval}. Received {value}.")
-
-
-def check_resolution(resolution: float) -> None:
-    if not 0 < resolution < 0.5:
-        raise ValueError(
-            f"`resolution` must be a share between 0 and 0.5. Received {resolution}. For "
-            "percentages with one decimal, pass 0.0005."
-        )
 
 
 def check_pair_count(values: Tensor, limit: int, message: str) -> None:

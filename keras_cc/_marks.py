@@ -11,7 +11,7 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 
 # What a tensor can hold. These names are in saved configs.
 ETA = "eta"  # The CC's logits.

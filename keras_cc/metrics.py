@@ -8,9 +8,10 @@ import keras
 from keras import ops
 
 from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import as_targets, as_tensor, full_precision
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, kind_of_tensor, row_weights
+from keras_cc._output_shares import predicted_shares
 
 __all__ = ["MeanAbsoluteError", "RootMeanSquaredError"]
 
@@ -41,7 +42,7 @@ class _ErrorOfMean(keras.metrics.Mean):
                 given = as_tensor(given, self.dtype)
                 given = ops.squeeze(given, -1) if len(given.shape) > len(weight.shape) else given
                 weight = ops.transpose(ops.transpose(weight) * ops.transpose(given))
-        predicted = _family.predicted_shares(ops.moveaxis(outputs, self.axis, -1), kind)
+        predicted = predicted_shares(ops.moveaxis(outputs, self.axis, -1), kind)
         errors = ops.mean(self._penalty(predicted - shares), -1)
         super().update_state(ops.where(weight == 0, 0.0, errors), weight)
 

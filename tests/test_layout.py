@@ -7,10 +7,12 @@ from tests.helpers import ROOT
 LEVELS = [
     ["__init__"],
     ["distillation", "regressor", "share_model"],
+    ["share_spread"],
     ["_outputs"],
     ["layers", "losses", "metrics"],
     ["distribution"],
     ["ops"],
+    ["_output_shares"],
     ["_spread"],
     ["_sampling"],
     ["_family"],
@@ -19,6 +21,8 @@ LEVELS = [
     ["_hub"],
     ["_checks", "_marks"],
     ["_backend"],
+    ["_limits", "_warnings"],
+    ["_arrays"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LEVELS) for name in names}
 

@@ -1,15 +1,8 @@
 """What differs between Keras backends. Each module supplies the same functions.
 
-`ops`
-    `keras.ops`, or a quicker stand-in, for use inside a kernel.
-`constant(values, like)`
-    A NumPy array as a tensor of the dtype of `like`.
-`matmul(a, b)`
-    A matrix product whose float32 factors no accelerator rounds.
-`run(kernel, *arrays, plan=Plan())`
-    Calls a kernel, compiled where the backend can, with no gradient. The first
-    array is `[..., K]` and the others start with the same batch shape. The kernel
-    sees one batch axis, and returns a tuple of arrays that start with it.
+The functions that `keras_cc._arrays` describes make up the namespace of tensors, with `ops`,
+which is `keras.ops` or a quicker stand-in. The others are:
+
 `run_on_numpy(kernel, plan, *arrays)`
     The same from `[rows, n]` NumPy arrays to NumPy arrays, for a number of rows in `row_buckets`.
 `with_gradient(value, rule, *arrays)`
@@ -19,14 +12,6 @@
     any batch shape and hold no tensor, because a vectorizing map gives it a new axis.
 `pullback(function, upstream, *arrays)`
     The gradients of `sum(upstream * function(*arrays))`.
-`settle(measure, move, start, limit)`
-    `measure(point)` gives whether each entry is unsettled, and two sums. Such an entry goes to
-    `move(point, *sums)`, at most `limit` times. Returns the point and its last measure.
-`on_one_thread(values)`
-    `[n, rows]` values as they are. On JAX, where calls are quick, it prevents XLA from waking a
-    second thread to compute a few of them, which takes longer than they do.
-`require(condition, message)`
-    Raises unless `condition` is all true, wherever an assertion can run.
 `length(array, axis)`
     The size of an axis, even where the rank is not known until run time.
 `num_replicas()`
@@ -51,6 +36,23 @@
     A context that gives variables back their values if an error leaves them with none, as on JAX.
 `as_layer(model)`
     The backend's own kind of model as a Keras layer, where Keras has a wrapper; else as it is.
+`on_host(function, fallback, *tensors)`
+    The float32 scalar that `function` gives for the tensors as NumPy arrays, even in a compiled
+    step. It has no gradient. Where a step cannot call the host, the result is `fallback`.
+`allowing_host_calls(model)`
+    A context in which the model makes step functions that can use `on_host`.
+`outside_ddp(model)`
+    A context in which the model makes step functions without PyTorch's distributed wrapper.
+`scope_of(model)`
+    A context in which a new model gets the same distribution strategy.
+`is_distributed(model)`, `has_several_processes(model)`
+    Whether the model's steps run on several devices, and in several processes.
+`keeping_state(model)`
+    A context that puts back what an evaluation changes outside the Keras variables.
+`buffers(model)`
+    The tensors that the model's outputs depend on, but which are no Keras variables.
+`always_differentiable(loss)`
+    The loss, on which `backward()` works even if no weight is trainable.
 `frozen(variables)`
     A context in which these Keras variables are no trainable parameters to the backend.
 
@@ -68,20 +70,14 @@
 """
 
 import contextlib
+import types
 from typing import Any
 
 import keras
+import numpy as np
 
-from keras_cc._backend.common import (
-    USUAL,
-    GradientRule,
-    Kernel,
-    Plan,
-    Tensor,
-    bound,
-    bucket_of,
-    callers,
-)
+from keras_cc._arrays import Kernel, Plan, Tensor, register_tensors
+from keras_cc._backend.common import bucket_of, callers, dtype_of, keeps_float64, widest_float
 
 BACKEND = keras.backend.backend()
 
@@ -103,13 +99,10 @@ else:
 IS_EAGER = BACKEND == "torch"  # Whether kernels run one operation at a time.
 ops: Any = _module.ops
 random = _random
-matmul = _module.matmul
 constant = _module.constant
 run = _module.run
 with_gradient = _module.with_gradient
 pullback = _module.pullback
-settle = _module.settle
-on_one_thread = getattr(_module, "on_one_thread", lambda values: values)
 require = _module.require
 length = _module.length
 num_replicas = _module.num_replicas
@@ -122,6 +115,15 @@ is_compiling = getattr(_module, "is_compiling", lambda: False)
 dense = _module.dense
 frozen = _module.frozen
 as_layer = getattr(_module, "as_layer", lambda model: model)
+on_host = _module.on_host
+allowing_host_calls = getattr(_module, "allowing_host_calls", contextlib.nullcontext)
+outside_ddp = getattr(_module, "outside_ddp", contextlib.nullcontext)
+scope_of = getattr(_module, "scope_of", contextlib.nullcontext)
+is_distributed = _module.is_distributed
+has_several_processes = _module.has_several_processes
+keeping_state = getattr(_module, "keeping_state", contextlib.nullcontext)
+buffers = getattr(_module, "buffers", lambda model: [])
+always_differentiable = getattr(_module, "always_differentiable", lambda loss: loss)
 outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
 restoring = getattr(_module, "restoring", contextlib.nullcontext)
 
@@ -131,7 +133,34 @@ def _run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
     return [keras.ops.convert_to_numpy(x) for x in run(kernel, *tensors)]
 
 
-run_on_numpy = getattr(_module, "run_on_numpy", _run_on_numpy)
+def seed_from(seed: Any) -> Tensor:
+    """Returns a hashed seed, from whatever `keras.random` takes."""
+    seed = int(seed) if isinstance(seed, np.integer) else seed
+    return keras.random.randint((2,), 0, 2**31 - 1, "int32", seed)
+
+
+_OWN_FUNCTIONS = {
+    "is_eager": IS_EAGER,
+    "dtype_of": dtype_of,
+    "widest_float": widest_float,
+    "constant": constant,
+    "matmul": _module.matmul,
+    "run": run,
+    "run_on_numpy": getattr(_module, "run_on_numpy", _run_on_numpy),
+    "bucket_of": bucket_of,
+    "with_gradient": with_gradient,
+    "pullback": pullback,
+    "settle": _module.settle,
+    "only_where": lambda needed, function, *arrays: function(*arrays),
+    "on_one_thread": getattr(_module, "on_one_thread", lambda values: values),
+    "require": require,
+    "length": length,
+    "has_values": has_values,
+    "random": random,
+    "seed_from": seed_from,
+}
+_OPERATIONS = {name: getattr(ops, name) for name in {*dir(keras.ops), *dir(ops)} if name[0] != "_"}
+register_tensors(types.SimpleNamespace(**_OPERATIONS | _OWN_FUNCTIONS))
 
 
 def require_tensorflow(feature: str) -> None:

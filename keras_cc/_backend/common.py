@@ -1,43 +1,36 @@
-"""Types and the padding policy that the backends share."""
+"""The dtypes, loops and padding policy that the backends share."""
 
 import bisect
 import contextvars
-import functools
 import inspect
 import types
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import keras
 from keras import ops
 
-Tensor: TypeAlias = Any
-Kernel: TypeAlias = Callable[..., tuple[Tensor, ...]]
-GradientRule: TypeAlias = Callable[..., Sequence[Tensor | None]]
+from keras_cc._arrays import Kernel, Tensor
 
-
-class Plan(NamedTuple):
-    """How a compiling backend should run a kernel. No choice here changes a result."""
-
-    portable: bool = False  # A graph gets plain operations, for runtimes without XLA.
-    block: int = 0  # It has many temporaries, so large inputs go this many entries at a time.
-    plain_up_to: int = 0  # TensorFlow is slow to compile it, so this many entries do without.
-    degree: int = 1  # A row of K classes counts as K to this power entries.
-
-    def needs_blocks(self, rows: int | None, width: int | None) -> bool:
-        """Whether an input of this shape is likely to be large."""
-        if rows is None or width is None:
-            return self.block > 0 and (self.degree > 1 or (width or 0) >= 512)
-        return rows * width**self.degree > 4 * self.block > 0
-
-
-USUAL = Plan()
 PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a kernel is traced.
 
 
-@functools.lru_cache(maxsize=256)
-def bound(function: Kernel, *options: Any) -> Kernel:
-    """`function` with its first arguments. Equal ones give the same kernel, which compiles once."""
-    return lambda *arrays: function(*options, *arrays)
+def dtype_of(values: Any) -> str | None:
+    """The dtype of an array or tensor; None for plain Python data."""
+    if hasattr(values, "to_numpy"):
+        values = values.to_numpy()
+    if not hasattr(values, "dtype") or str(values.dtype) == "object":
+        return None
+    return str(keras.backend.standardize_dtype(values.dtype))
+
+
+def keeps_float64() -> bool:
+    """Whether `keras.ops` computes in float64 when given float64."""
+    return bool(keras.backend.result_type("float64", "float64") == "float64")
+
+
+def widest_float() -> str:
+    return "float64" if keeps_float64() else "float32"
 
 
 def call_portably(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:

@@ -9,18 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import keras
+import numpy as np
 
+from keras_cc._arrays import USUAL, GradientRule, Kernel, Plan, Tensor, bound
 from keras_cc._backend import common
-from keras_cc._backend.common import (
-    USUAL,
-    GradientRule,
-    Kernel,
-    Plan,
-    Tensor,
-    bucket_of,
-    evaluated,
-    recorded_logits,
-)
+from keras_cc._backend.common import bucket_of, evaluated, recorded_logits
 
 _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
@@ -38,9 +31,9 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
     if isinstance(rows, int) and plan.needs_blocks(rows, width) and jax.device_count() == 1:
-        kernel = common.bound(_in_blocks, kernel, max(plan.block // width**plan.degree, 1))
+        kernel = bound(_in_blocks, kernel, max(plan.block // width**plan.degree, 1))
     if plan.portable:
-        kernel = common.bound(common.call_portably, kernel)
+        kernel = bound(common.call_portably, kernel)
     # A caller that is being traced compiles for each of its own shapes anyway.
     if not any(isinstance(array, jax.core.Tracer) for array in flat):
         padding = bucket_of(rows, width) - rows
@@ -118,6 +111,28 @@ def length(array: Tensor, axis: int) -> Tensor:
 
 def num_replicas() -> int:
     return 1
+
+
+def on_host(function: Callable[..., Any], fallback: Tensor, *tensors: Tensor) -> Tensor:
+    def with_arrays(*values: Tensor) -> Any:
+        return function(*map(np.asarray, values))
+
+    scalar = jax.ShapeDtypeStruct((), jnp.float32)
+    constants = jax.lax.stop_gradient(tensors)
+    return jax.pure_callback(with_arrays, scalar, *constants, vmap_method="sequential")
+
+
+def is_distributed(model: keras.Model) -> bool:
+    return keras.distribution.distribution() is not None
+
+
+def has_several_processes(model: keras.Model) -> bool:
+    return bool(jax.process_count() > 1)
+
+
+def keeping_state(model: keras.Model) -> Any:
+    model.jax_state_sync()  # During `fit`, Keras holds the values apart from their variables.
+    return contextlib.nullcontext()
 
 
 softmax_input = recorded_logits

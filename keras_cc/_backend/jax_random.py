@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from keras_cc._backend.common import Kernel, Plan, Tensor, bucket_of
+from keras_cc._arrays import Kernel, Plan, Tensor
+from keras_cc._backend.common import bucket_of
 
 _compiled = functools.lru_cache(maxsize=128)(jax.jit)
 

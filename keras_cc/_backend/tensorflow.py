@@ -4,21 +4,15 @@ import contextlib
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_cc._arrays import USUAL, GradientRule, Kernel, Plan, Tensor
 from keras_cc._backend import common, tensorflow_graph
-from keras_cc._backend.common import (
-    USUAL,
-    GradientRule,
-    Kernel,
-    Plan,
-    Tensor,
-    evaluated,
-)
+from keras_cc._backend.common import evaluated
 from keras_cc._backend.tensorflow_kernels import traced
 
 _VECTORIZED_MAP = inspect.unwrap(tf.vectorized_map).__code__
@@ -192,6 +186,37 @@ def length(array: Tensor, axis: int) -> Tensor:
 
 def num_replicas() -> int:
     return int(tf.distribute.get_strategy().num_replicas_in_sync)
+
+
+@tf.autograph.experimental.do_not_convert
+def on_host(function: Callable[..., Any], fallback: Tensor, *tensors: Tensor) -> Tensor:
+    if not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context():
+        return fallback
+    result = tf.numpy_function(function, [tf.stop_gradient(x) for x in tensors], tf.float32)
+    return tf.stop_gradient(tf.ensure_shape(result, []))
+
+
+@contextlib.contextmanager
+def allowing_host_calls(model: keras.Model) -> Iterator[None]:
+    jit_compile, model.jit_compile = model.jit_compile, False
+    try:
+        yield
+    finally:
+        model.jit_compile = jit_compile
+
+
+def scope_of(model: keras.Model) -> Any:
+    is_elsewhere = model.distribute_strategy is not tf.distribute.get_strategy()
+    return model.distribute_strategy.scope() if is_elsewhere else contextlib.nullcontext()
+
+
+def is_distributed(model: keras.Model) -> bool:
+    return bool(model.distribute_strategy.num_replicas_in_sync > 1)
+
+
+def has_several_processes(model: keras.Model) -> bool:
+    strategy = model.distribute_strategy
+    return is_distributed(model) and not isinstance(strategy, tf.distribute.MirroredStrategy)
 
 
 def has_values(tensor: Tensor) -> bool:

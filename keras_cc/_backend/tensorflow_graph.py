@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import tensorflow as tf
 
-from keras_cc._backend.common import Tensor, recorded_logits
+from keras_cc._arrays import Tensor
+from keras_cc._backend.common import recorded_logits
 
 
 def aliases(tensor: Tensor) -> Iterator[Tensor]:

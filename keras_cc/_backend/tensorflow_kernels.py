@@ -7,7 +7,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_cc._backend.common import USUAL, Kernel, Plan, Tensor, bucket_of, row_buckets
+from keras_cc._arrays import USUAL, Kernel, Plan, Tensor
+from keras_cc._backend.common import bucket_of, row_buckets
 
 
 def padded_rows(rows: Tensor, width: int | None) -> Tensor:

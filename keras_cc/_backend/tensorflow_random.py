@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_cc._backend.common import Kernel, Plan, Tensor
+from keras_cc._arrays import Kernel, Plan, Tensor
 from keras_cc._backend.tensorflow_kernels import Traced, padded_rows
 
 # What TensorFlow Probability makes of the distributions' salt. A layer's draws depend on it too.

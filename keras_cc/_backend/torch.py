@@ -10,16 +10,9 @@ import keras
 import torch
 from torch.autograd import forward_ad
 
+from keras_cc._arrays import USUAL, GradientRule, Kernel, Plan, Tensor
 from keras_cc._backend import torch_ops
-from keras_cc._backend.common import (
-    USUAL,
-    GradientRule,
-    Kernel,
-    Plan,
-    Tensor,
-    evaluated,
-    recorded_logits,
-)
+from keras_cc._backend.common import evaluated, recorded_logits
 
 ops = torch_ops
 # Entries for a kernel at a time: enough to hide the cost of its calls, and to add little memory.
@@ -207,6 +200,55 @@ def num_shards() -> int:
     return int(torch.distributed.get_world_size()) if is_parallel else 1
 
 
+@torch.compiler.disable
+def on_host(function: Callable[..., Any], fallback: Tensor, *tensors: Tensor) -> Tensor:
+    if not all(map(has_values, tensors)):
+        return fallback
+    result = function(*(keras.ops.convert_to_numpy(x.detach()) for x in tensors))
+    return torch.tensor(result, device=fallback.device)
+
+
+@contextlib.contextmanager
+def outside_ddp(model: keras.Model) -> Iterator[None]:
+    is_unwrapped = getattr(model, "ddp_model", False) is None
+    if is_unwrapped:
+        model.ddp_model = False  # Keras makes a wrapper only in place of None.
+    try:
+        yield
+    finally:
+        if is_unwrapped:
+            model.ddp_model = None
+
+
+def is_distributed(model: keras.Model) -> bool:
+    return keras.distribution.distribution() is not None
+
+
+def has_several_processes(model: keras.Model) -> bool:
+    return num_shards() > 1
+
+
+@contextlib.contextmanager
+def keeping_state(model: keras.Model) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        with torch.random.fork_rng(devices=[]):  # Each pass over a DataLoader draws a seed.
+            yield
+    finally:
+        for module, is_training in modes:
+            module.training = is_training
+
+
+def buffers(model: keras.Model) -> list[Tensor]:
+    return list(model.buffers())
+
+
+def always_differentiable(loss: Tensor) -> Tensor:
+    if loss.requires_grad or not torch.is_grad_enabled() or not has_values(loss):
+        return loss
+    return loss.detach().requires_grad_()
+
+
 is_compiling = torch.compiler.is_dynamo_compiling
 matmul = torch.matmul
 softmax_input = recorded_logits
@@ -232,7 +274,13 @@ def dense(values: Any) -> Any:
 
 def as_layer(model: Any) -> Any:
     is_foreign = isinstance(model, torch.nn.Module) and not isinstance(model, keras.Layer)
-    return keras.layers.TorchModuleWrapper(model) if is_foreign else model
+    if not is_foreign:
+        return model
+    layer, parameters = keras.layers.TorchModuleWrapper(model), list(model.parameters())
+    is_frozen = parameters and not any(parameter.requires_grad for parameter in parameters)
+    if is_frozen or not getattr(model, "trainable", True):
+        layer.trainable = False
+    return layer
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 import keras
 import torch
 
-from keras_cc._backend.common import Tensor
+from keras_cc._arrays import Tensor
 
 abs, relu, square, reciprocal = torch.abs, torch.relu, torch.square, torch.reciprocal
 exp, log, log1p, cos = torch.exp, torch.log, torch.log1p, torch.cos
@@ -32,6 +32,10 @@ def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 def is_recording() -> bool:
     """Whether an export is recording the operations, which then must not depend on values."""
     return bool(torch.jit.is_tracing() or torch.compiler.is_exporting())
+
+
+def contiguous(x: Tensor) -> Tensor:
+    return x.contiguous()
 
 
 def shape(x: Tensor) -> Any:

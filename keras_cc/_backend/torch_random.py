@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import torch
 
-from keras_cc._backend.common import Kernel, Plan, Tensor
+from keras_cc._arrays import Kernel, Plan, Tensor
 from keras_cc._backend.torch import unwrapped
 
 

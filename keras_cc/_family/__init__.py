@@ -24,8 +24,6 @@ from keras_cc._family.moments import (
     mean_log,
     variance,
 )
-from keras_cc._family.numpy_blocks import in_fixed_blocks
-from keras_cc._family.output_shares import predicted_shares
 from keras_cc._family.quantiles import log_odds_table, quantile, quantile_of_arrays
 from keras_cc._family.softmax_link import SoftmaxLink
 from keras_cc._family.target_rows import log_of_probs, normalize_targets, without_residues

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from keras_cc import _backend
-from keras_cc._backend import GradientRule, Kernel, Tensor, bound
+from keras_cc._arrays import GradientRule, Kernel, Tensor, bound, namespace
 
 
 def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
@@ -11,7 +10,8 @@ def differentiable(kernel: Kernel, *arrays: Tensor) -> Tensor:
 
     Each gradient is a compiled kernel too, which recomputes what it needs.
     """
-    return _backend.with_gradient(_backend.run(kernel, *arrays)[0], rule_of(kernel), *arrays)
+    xp = namespace(*arrays)
+    return xp.with_gradient(xp.run(kernel, *arrays)[0], rule_of(kernel), *arrays)
 
 
 def with_slopes(
@@ -26,16 +26,17 @@ def with_slopes(
     The `slopes` are in the last of the `arrays`, and each has a rule for its own gradients. One
     array before those holds targets. Their slope is `in_targets(*arrays)`, if it is asked for.
     """
+    xp = namespace(value, *arrays)
     count = len(arrays)
 
     def rule(upstream: Tensor, *given: Tensor) -> list[Tensor]:
         inputs, column = given[:count], upstream[..., None]
         pairs = zip(given[count:], rules, strict=True)
-        found = [column * _backend.with_gradient(slope, own, *inputs) for slope, own in pairs]
+        found = [column * xp.with_gradient(slope, own, *inputs) for slope, own in pairs]
         leading = None if in_targets is None else lambda: column * in_targets(*inputs)
         return [*[leading] * (count - len(found)), *found, *[None] * len(found)]
 
-    return _backend.with_gradient(value, rule, *arrays, *slopes)
+    return xp.with_gradient(value, rule, *arrays, *slopes)
 
 
 def rule_of(kernel: Kernel) -> GradientRule:
@@ -52,4 +53,4 @@ def rule_of(kernel: Kernel) -> GradientRule:
 
 def _gradient(kernel: Kernel, index: int, *arrays: Tensor) -> tuple[Tensor]:
     *inputs, upstream = arrays
-    return (_backend.pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)
+    return (namespace(*arrays).pullback(lambda *xs: kernel(*xs)[0], upstream, *inputs)[index],)

@@ -3,9 +3,7 @@
 import functools
 import math
 
-from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor, ops
-from keras_cc._checks import widest_float
+from keras_cc._arrays import Plan, Tensor, namespace
 from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import covariance_product, mean
 from keras_cc._kernel import SecondMoments
@@ -18,34 +16,38 @@ _PLAN = Plan(plain_up_to=2048)
 
 def divergence(p: Tensor, q: Tensor) -> Tensor:
     """KL(p || q) for logits with the same absent classes."""
-    value, *slopes = _backend.run(_kernel, p, q, plan=_PLAN)
+    xp = namespace(p)
+    value, *slopes = xp.run(_kernel, p, q, plan=_PLAN)
     formulas = lambda p, q: -covariance_product(p, _step(p, q)), lambda p, q: mean(q) - mean(p)
-    rules = [functools.partial(_backend.pullback, formula) for formula in formulas]
+    rules = [functools.partial(xp.pullback, formula) for formula in formulas]
     return with_slopes(value, (p, q), slopes, rules)
 
 
 def _shifted(logits: Tensor) -> Tensor:
-    return logits - ops.stop_gradient(ops.max(logits, -1, keepdims=True))
+    xp = namespace(logits)
+    return logits - xp.stop_gradient(xp.max(logits, -1, keepdims=True))
 
 
 def _step(p: Tensor, q: Tensor) -> Tensor:
-    return ops.where(p == -math.inf, ops.zeros_like(p), _shifted(q) - _shifted(p))
+    xp = namespace(p)
+    return xp.where(p == -math.inf, xp.zeros_like(p), _shifted(q) - _shifted(p))
 
 
 def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
-    dtype, (p, q) = p.dtype, (_shifted(ops.cast(x, widest_float())) for x in (p, q))
+    xp = namespace(p)
+    dtype, (p, q) = p.dtype, (_shifted(xp.cast(x, xp.widest_float())) for x in (p, q))
     step = _step(p, q)
-    rows = SecondMoments(ops.concatenate([p, p + step / 2, q]))
+    rows = SecondMoments(xp.concatenate([p, p + step / 2, q]))
     log_z, means, products = (
-        ops.split(values, 3)
+        xp.split(values, 3)
         for values in (
             rows.flat(rows.top + rows.shifted_log_normalizer()),
             rows.outer(rows.mean()),
-            rows.outer(rows.covariance_product(rows.inner(ops.concatenate([step] * 3)))),
+            rows.outer(rows.covariance_product(rows.inner(xp.concatenate([step] * 3)))),
         )
     )
-    far = log_z[2] - log_z[0] - ops.sum(step * means[0], -1)
+    far = log_z[2] - log_z[0] - xp.sum(step * means[0], -1)
     # Taylor's remainder, by Simpson's rule: the integral of (1 - t) Var(step . x) at p + t step.
-    near = ops.sum(step * (products[0] + 2 * products[1]), -1) / 6
-    results = ops.where(far < _NEAR[widest_float()], near, far), -products[0], means[2] - means[0]
-    return tuple(ops.cast(result, dtype) for result in results)
+    near = xp.sum(step * (products[0] + 2 * products[1]), -1) / 6
+    results = xp.where(far < _NEAR[xp.widest_float()], near, far), -products[0], means[2] - means[0]
+    return tuple(xp.cast(result, dtype) for result in results)

@@ -7,7 +7,7 @@ Saved models depend on these numbers.
 
 import numpy as np
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 
 
 def shape_of(s3: Tensor, s4: Tensor, s5: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,33 +3,35 @@
 from collections.abc import Callable
 from typing import Any
 
-from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor, bound
+from keras_cc._arrays import Plan, Tensor, bound, namespace
 from keras_cc._family.derivatives import differentiable, rule_of, with_slopes
 from keras_cc._kernel import Quadrature, SecondMoments, first_order
 
 
 def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
-    value, *slopes = _backend.run(_log_normalizer_kernel, logits, *alpha)
+    value, *slopes = namespace(logits).run(_log_normalizer_kernel, logits, *alpha)
     return with_slopes(value, (logits, *alpha), slopes, (mean_rule, mean_log_rule)[: len(slopes)])
 
 
 def log_normalizer_alone(logits: Tensor, alpha: Tensor) -> Tensor:
     """The same, sooner, for a caller that seldom takes its gradients."""
-    value = _backend.run(_value_kernel, logits, alpha)[0]
-    return _backend.with_gradient(value, _late_rule, logits, alpha)
+    xp = namespace(logits)
+    value = xp.run(_value_kernel, logits, alpha)[0]
+    return xp.with_gradient(value, _late_rule, logits, alpha)
 
 
 def mean(logits: Tensor, *alpha: Tensor, portable: bool = False) -> Tensor:
     """The mean; `portable` keeps XLA out of a graph."""
-    value = _backend.run(_mean_kernel, logits, *alpha, plan=Plan(portable=portable))[0]
-    return _backend.with_gradient(value, mean_rule, logits, *alpha)
+    xp = namespace(logits)
+    value = xp.run(_mean_kernel, logits, *alpha, plan=Plan(portable=portable))[0]
+    return xp.with_gradient(value, mean_rule, logits, *alpha)
 
 
 def mean_log(logits: Tensor, alpha: Tensor) -> Tensor:
     """The expected log of each share; 0 for an absent class."""
-    value = _backend.run(_log_normalizer_kernel, logits, alpha)[2]
-    return _backend.with_gradient(value, mean_log_rule, logits, alpha)
+    xp = namespace(logits)
+    value = xp.run(_log_normalizer_kernel, logits, alpha)[2]
+    return xp.with_gradient(value, mean_log_rule, logits, alpha)
 
 
 def variance(logits: Tensor, *alpha: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Kernels on NumPy arrays, in blocks of one shape, so that no number of rows compiles again."""
+"""Compiled kernels on NumPy arrays, in blocks of one shape so that each compiles only once."""
 
 import math
 import os
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_cc._backend import IS_EAGER, USUAL, Kernel, Plan, bucket_of, run_on_numpy
+from keras_cc._arrays import USUAL, Kernel, Plan, tensor_namespace
 
 ENTRIES = 2**10
 _MOST_THREADS = 8
@@ -20,20 +20,21 @@ def in_fixed_blocks(
 
     With the `plan` that the kernel has in `run`, the two share what is traced and compiled.
     """
-    batch, entries = arrays[0].shape[:-1], 16 * entries if IS_EAGER else entries
+    xp = tensor_namespace()
+    batch, entries = arrays[0].shape[:-1], 16 * entries if xp.is_eager else entries
     rows, width = math.prod(batch), arrays[0].shape[-1]
-    step = bucket_of(max(2 * entries // (3 * width), 1), width)  # So `run` adds no padding.
+    step = xp.bucket_of(max(2 * entries // (3 * width), 1), width)  # So `run` adds no padding.
     flat = [
         x.reshape(rows, x.shape[-1]) if rows else np.ones((1, x.shape[-1]), x.dtype) for x in arrays
     ]
     count = len(flat[0])
 
     def run(start: int) -> list[np.ndarray]:
-        places = np.arange(start, min(start + step, count) if IS_EAGER else start + step)
-        return run_on_numpy(kernel, plan, *(x.take(places, 0, mode="clip") for x in flat))
+        places = np.arange(start, min(start + step, count) if xp.is_eager else start + step)
+        return xp.run_on_numpy(kernel, plan, *(x.take(places, 0, mode="clip") for x in flat))
 
     parts, starts = [run(0)], range(step, count, step)  # The first block compiles.
-    if IS_EAGER or len(starts) < 2:
+    if xp.is_eager or len(starts) < 2:
         parts.extend(map(run, starts))
     else:  # XLA gives so small a block one core.
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_cc._backend import Tensor, ops
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._family.link_table import COEFFICIENTS, EXPONENTS, shape_of
 from keras_cc._kernel import Layout, add, class_sum, contract, stored_once
 
@@ -40,20 +40,21 @@ class LinkedRows(Layout):
     """The link for `[rows, K]` outputs. With `floor`, no present class has a mean below it."""
 
     def __init__(self, outputs: Tensor, link: SoftmaxLink, floor: float = 0.0) -> None:
-        super().__init__(outputs.shape[-1])
+        xp = namespace(outputs)
+        super().__init__(outputs)
         outputs = self.inner(outputs)
         self.link, self.absent = link, outputs == -math.inf
-        self.scaled = (outputs - ops.stop_gradient(self.largest(outputs))) / link.temperature
-        exponentials = ops.exp(self.scaled)
+        self.scaled = (outputs - xp.stop_gradient(self.largest(outputs))) / link.temperature
+        exponentials = xp.exp(self.scaled)
         self.partition = self.sum(lambda x: x, exponentials)
         self.softmax = exponentials * (1 / self.partition)
-        count = self.sum(lambda x: ops.cast(x != -math.inf, outputs.dtype), outputs)
+        count = self.sum(lambda x: xp.cast(x != -math.inf, outputs.dtype), outputs)
         self.smoothing = link.smoothing_for(count)
         self._uniform = self.smoothing / count
         mean = self.smoothed(self.softmax)
-        self.mean = ops.where(self.absent, 0.0, ops.maximum(mean, floor)) if floor else mean
+        self.mean = xp.where(self.absent, 0.0, xp.maximum(mean, floor)) if floor else mean
 
-        self.scale = ops.rsqrt(self.sum(lambda m: m * m, self.mean))
+        self.scale = xp.rsqrt(self.sum(lambda m: m * m, self.mean))
         self.b = self.mean * self.scale
         self.sums = [self.sum(lambda b, n=n: _power(b, n), self.b) for n in (3, 4, 5)]
         self._shape = shape_of(*(self.as_row(total) for total in self.sums))
@@ -61,14 +62,14 @@ class LinkedRows(Layout):
         self.c = self._polynomials(COEFFICIENTS)
         c1, c2, c3, c4 = (c * self.scale for c in self.c)
         correction = self.b * (c1 + self.b * (c2 + self.b * (c3 + self.b * c4)))
-        self._reciprocal = 1 / ops.where(self.absent, 1.0, self.mean)
-        self.logits = ops.where(self.absent, -math.inf, correction - self._reciprocal)
+        self._reciprocal = 1 / xp.where(self.absent, 1.0, self.mean)
+        self.logits = xp.where(self.absent, -math.inf, correction - self._reciprocal)
 
     def sum(self, term: Tensor, *arrays: Tensor) -> Tensor:
         return class_sum(term, *arrays, axis=self.axis)
 
     def smoothed(self, shares: Tensor) -> Tensor:
-        return (1 - self.smoothing) * shares + ops.where(self.absent, 0.0, self._uniform)
+        return (1 - self.smoothing) * shares + self.xp.where(self.absent, 0.0, self._uniform)
 
     def log_mean_gradient(self, upstream: Tensor) -> Tensor:
         """Given the gradient of the logits, that of log(mean), by the chain rule written out.
@@ -103,16 +104,18 @@ class LinkedRows(Layout):
         return stored_once(centred / self.link.temperature)
 
     def _evaluate_monomials(self) -> Tensor:
-        powers = [[ops.ones_like(variable), variable] for variable in self._shape]
+        xp = self.xp
+        powers = [[xp.ones_like(variable), variable] for variable in self._shape]
         for known, highest in zip(powers, np.max(EXPONENTS, 0), strict=True):
             while len(known) <= highest:
                 known.append(known[-1] * known[1])
         x, v, k = powers
-        return ops.concatenate([x[i] * v[j] * k[n] for i, j, n in EXPONENTS])
+        return xp.concatenate([x[i] * v[j] * k[n] for i, j, n in EXPONENTS])
 
     def _polynomials(self, table: np.ndarray) -> list[Tensor]:
+        xp = self.xp
         values = stored_once(contract(self._monomials, table))
-        return ops.unstack(ops.expand_dims(values, self.axis), table.shape[1])
+        return xp.unstack(xp.expand_dims(values, self.axis), table.shape[1])
 
 
 def _power(x: Tensor, n: int) -> Tensor:

@@ -2,9 +2,9 @@
 
 import math
 
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel import is_residue, non_negative
+from keras_cc._limits import RESIDUE
 
 
 def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, Tensor]:
@@ -12,36 +12,41 @@ def normalize_targets(targets: Tensor, axis: int = -1) -> tuple[Tensor, Tensor, 
 
     Padding rows stay zero. Invalid rows become NaN. A negative rounding residue is a zero.
     """
+    xp = namespace(targets)
     targets, total = non_negative(targets, RESIDUE["float32"], axis)
     valid, padding = total < math.inf, total == 0
-    total = ops.where(valid, ops.where(padding, 1.0, total), math.nan)
-    return targets * ops.reciprocal(total), padding, valid
+    total = xp.where(valid, xp.where(padding, 1.0, total), math.nan)
+    return targets * xp.reciprocal(total), padding, valid
 
 
 def without_residues(
     shares: Tensor, given: Tensor, resolution: Tensor, axis: int = -1, absent: Tensor = False
 ) -> Tensor:
     """The shares, with zeros for the residues of `given`: far below the resolution, or `absent`."""
+    xp = namespace(shares)
     is_zero = is_residue(shares, given, shares.shape[axis]) & ((shares < resolution / 100) | absent)
-    return ops.where(is_zero, ops.zeros_like(shares), shares)
+    return xp.where(is_zero, xp.zeros_like(shares), shares)
 
 
 def log_of_probs(probs: Tensor) -> Tensor:
     """Logits from lambda. A zero gives an absent class, with a gradient of 0."""
-    logits = ops.log(ops.where(probs > 0, probs, 1.0))
-    return ops.where(probs == 0, -math.inf, ops.where(probs > 0, logits, math.nan))
+    xp = namespace(probs)
+    logits = xp.log(xp.where(probs > 0, probs, 1.0))
+    return xp.where(probs == 0, -math.inf, xp.where(probs > 0, logits, math.nan))
 
 
 def smoothed(shares: Tensor, logits: Tensor, smoothing: Tensor, axis: int) -> Tensor:
     """The shares with this fraction moved to the uniform shares on the present classes."""
-    present = ops.cast(logits != -math.inf, logits.dtype)
-    uniform = present / ops.maximum(ops.sum(present, axis, keepdims=True), 1.0)
+    xp = namespace(logits)
+    present = xp.cast(logits != -math.inf, logits.dtype)
+    uniform = present / xp.maximum(xp.sum(present, axis, keepdims=True), 1.0)
     return (1 - smoothing) * shares + smoothing * uniform
 
 
 def through_normalization(targets: Tensor, gradient: Tensor) -> Tensor:
     """The gradient of the targets, given that of their shares."""
+    xp = namespace(targets)
     shares, padding, _ = normalize_targets(targets)
-    total = ops.where(padding, 1.0, ops.sum(targets, -1, keepdims=True))
-    gradient = ops.where(padding, 0.0, gradient)
-    return (gradient - ops.sum(shares * gradient, -1, keepdims=True)) / total
+    total = xp.where(padding, 1.0, xp.sum(targets, -1, keepdims=True))
+    gradient = xp.where(padding, 0.0, gradient)
+    return (gradient - xp.sum(shares * gradient, -1, keepdims=True)) / total

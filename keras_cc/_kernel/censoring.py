@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import dtype_of
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.gamma import log_peak, log_peak_slope
 from keras_cc._kernel.integral import Rows
 from keras_cc._kernel.saddle import exact_saddle
@@ -22,33 +21,33 @@ class Censored:
     """
 
     def __init__(self, rows: Rows, zero: Tensor, resolution: Tensor) -> None:
+        self.xp = xp = rows.xp
         self.rows, self.zero, alpha = rows, zero, rows.alpha
         self.saddle = exact_saddle(rows.gap, alpha, rows.axis)
-        self.rate = ops.where(zero, self.saddle + rows.gap, 1.0)
+        self.rate = xp.where(zero, self.saddle + rows.gap, 1.0)
         limit = resolution * self.rate
-        log_resolution = ops.log(resolution) if ops.is_tensor(resolution) else math.log(resolution)
+        log_resolution = xp.log(resolution) if xp.is_tensor(resolution) else math.log(resolution)
         # Beyond this the limit cuts off less than 1e-11 of the variable.
-        certain = limit > alpha + 7 * ops.sqrt(alpha) + 22
-        series, slope = _series(alpha, ops.where(zero & ~certain, limit, 0.0))
+        certain = limit > alpha + 7 * xp.sqrt(alpha) + 22
+        needed = zero & ~certain
+        series, slope = xp.only_where(needed, _series, alpha, xp.where(needed, limit, 0.0))
         ratio = limit / alpha
-        log_chance = (
-            log_peak(alpha) - alpha * (ratio - 1 - ops.log(ratio)) + ops.log(series / alpha)
-        )
+        log_chance = log_peak(alpha) - alpha * (ratio - 1 - xp.log(ratio)) + xp.log(series / alpha)
 
         # The log of the chance to be below the resolution, per unit of share.
-        self.log_density = self._only(ops.where(certain, 0.0, log_chance) - log_resolution)
+        self.log_density = self._only(xp.where(certain, 0.0, log_chance) - log_resolution)
         # The expected share and its expected log, given that it is below the resolution.
         mean = alpha / self.rate
-        self.share = self._only(ops.where(certain, mean, mean * (1 - 1 / series)))
+        self.share = self._only(xp.where(certain, mean, mean * (1 - 1 / series)))
         log_share = log_resolution - 1 / alpha + slope / series
         self.log_share = self._only(
-            ops.where(certain, ops.log(mean) - log_peak_slope(alpha), log_share)
+            xp.where(certain, xp.log(mean) - log_peak_slope(alpha), log_share)
         )
 
     def log_integral(self) -> Tensor:
         """The log of the average of `x^(alpha - 1) exp(-rate x)`, summed over the zeros."""
         alpha = self.rows.alpha
-        complete = alpha * (ops.log(alpha / self.rate) - 1) - log_peak(alpha)
+        complete = alpha * (self.xp.log(alpha / self.rate) - 1) - log_peak(alpha)
         return self.rows.total(self._only(complete) + self.log_density)
 
     def gradients(self) -> tuple[Tensor, Tensor]:
@@ -59,7 +58,7 @@ class Censored:
         return self.share - rows.alpha * r * through_saddle, self.log_share - through_saddle
 
     def _only(self, values: Tensor) -> Tensor:
-        return ops.where(self.zero, values, 0.0)
+        return self.xp.where(self.zero, values, 0.0)
 
 
 def _series(alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +66,8 @@ def _series(alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
     The backends' incomplete gamma functions underflow, and PyTorch's has no such derivative.
     """
-    eps = float(np.finfo(str(dtype_of(x))).eps)
+    xp = namespace(alpha)
+    eps = float(np.finfo(xp.dtype_of(x)).eps)
 
     def extend(
         n: Tensor, term: Tensor, term_slope: Tensor, total: Tensor, slope: Tensor
@@ -76,10 +76,10 @@ def _series(alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         term, term_slope = term * x * inverse, (term_slope - term * inverse) * x * inverse
         return n + 1, term, term_slope, total + term, slope + term_slope
 
-    one, zero = ops.ones_like(x), ops.zeros_like(x)
-    return ops.while_loop(
-        lambda _, term, __, total, ___: ops.any(term > eps / 16 * total),
+    one, zero = xp.ones_like(x), xp.zeros_like(x)
+    return xp.while_loop(
+        lambda _, term, __, total, ___: xp.any(term > eps / 16 * total),
         extend,
-        (ops.ones((), x.dtype), one, zero, one, zero),
+        (xp.ones((), x.dtype), one, zero, one, zero),
         _MAX_TERMS,
     )[3:]

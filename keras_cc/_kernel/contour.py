@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_cc._backend import Tensor, ops
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.contours import SMALL_MASS, rule_for
 from keras_cc._kernel.constants.node_tables import Rule, Tables
 from keras_cc._kernel.gamma import log_peak_slope
 from keras_cc._kernel.integral import Integral
-from keras_cc._kernel.passes.for_backend import Basis, class_sum, contract
+from keras_cc._kernel.passes.for_backend import basis_of, class_sum, contract
 from keras_cc._kernel.passes.layout import column
 from keras_cc._kernel.passes.workarounds import end_loop, is_rounding, stored_once, vectorised_cos
 from keras_cc._kernel.saddle import find_saddle
@@ -26,43 +26,44 @@ class Quadrature(Integral):
     def __init__(
         self, logits: Tensor, concentration: Tensor | None = None, checked: bool = True
     ) -> None:
+        xp = namespace(logits)
         super().__init__(logits, concentration, checked)
         self.rule = rule_for(self.dtype, self.order, tilted=self.alpha is not None)
         alpha = lift = None
         if self.alpha is not None:
             # To keep a <= 1, the search counts the top classes' alpha as at least 1 in all.
-            alpha = ops.stop_gradient(self.alpha)
+            alpha = xp.stop_gradient(self.alpha)
             lead = class_sum(
-                lambda x, w: ops.where(is_rounding(self.top - x, self.top), w, 0.0),
+                lambda x, w: xp.where(is_rounding(self.top - x, self.top), w, 0.0),
                 self.logits,
                 alpha,
                 axis=self.axis,
             )
-            lift = ops.maximum(1 - lead, 0.0)
+            lift = xp.maximum(1 - lead, 0.0)
         self.shift, excess, squares, self.sigma = find_saddle(
             self.gaps, alpha, lift, logits.shape[-1]
         )
         self.r = self.gaps.reciprocals(self.shift)
-        mass = ops.ones_like(excess) if alpha is None else squares / (self.sigma * self.sigma)
+        mass = xp.ones_like(excess) if alpha is None else squares / (self.sigma * self.sigma)
         if self.order > 1:  # The search has no gradient, so its sums get theirs here.
             excess, mass = (
-                value + self.total(terms - ops.stop_gradient(terms))
+                value + self.total(terms - xp.stop_gradient(terms))
                 for value, terms in (
                     (excess, self.weighted(self.r)),
                     (mass, self.weighted(self.a * self.a)),
                 )
             )
 
-        self.basis = Basis(
+        self.basis = basis_of(
             self.rule, self.sigma, self.shift, self.gap, self.r, self.axis, brief=self.order > 1
         )
         sums = [self.as_row(mass), self.basis.sums(self.alpha), self.as_row(excess / self.sigma)]
-        self._terms = integrand(self.rule, self.basis.tables, stored_once(ops.concatenate(sums)))
+        self._terms = integrand(self.rule, self.basis.tables, stored_once(xp.concatenate(sums)))
         # The sum of the real parts. XLA would compute a slice of the terms anew.
         self._sum = contract(self._terms, parts(np.ones((1, self.rule.num_nodes))).T)[0]
         if alpha is not None:
             self._sum = self._by_parts(*sums)
-        self.integral = ops.expand_dims(self._sum, self.axis) / self.sigma
+        self.integral = xp.expand_dims(self._sum, self.axis) / self.sigma
 
     @property
     def a(self) -> Tensor:
@@ -80,9 +81,10 @@ class Quadrature(Integral):
 
     def mean_log(self) -> Tensor:
         """`E[log x]`, which is the gradient of log Z in alpha. An absent class gets 0."""
+        xp = self.xp
         absent = self.gap == math.inf
-        scale = ops.where(absent, 1.0, self.alpha * self.r)
-        return ops.where(absent, 0.0, ops.log(scale) + self.log_factor())
+        scale = xp.where(absent, 1.0, self.alpha * self.r)
+        return xp.where(absent, 0.0, xp.log(scale) + self.log_factor())
 
     def average(self, table: NDArray[Any], terms: Tensor | None = None) -> Tensor:
         """For each class, the average over nodes of the function of `a` that `table` fits.
@@ -98,10 +100,11 @@ class Quadrature(Integral):
         The integrand's derivative integrates to 0, and is the integrand times
         `sum(alpha a^2 w / (1 + a w)) - excess`. That sum is as small as the mass.
         """
+        xp = self.xp
         averages = contract(self._terms, parts(self.basis.tables.summed_slope.conj()).T)
         small = mass[0] < SMALL_MASS
-        total = ops.sum(end_loop(averages * ops.concatenate([mass, sums])), 0)
-        return ops.where(small, total / ops.where(small, excess[0], 1.0), self._sum)
+        total = xp.sum(end_loop(averages * xp.concatenate([mass, sums])), 0)
+        return xp.where(small, total / xp.where(small, excess[0], 1.0), self._sum)
 
 
 def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False) -> Tensor:
@@ -109,11 +112,12 @@ def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False)
 
     The second are the real parts of the integrand over i, so XLA fills both in one loop.
     """
+    xp = namespace(sums)
     table, logs = _exponents(rule, tables)
-    log_size, phase = ops.split(contract(sums, parts(table)), 2)
-    size = ops.exp(log_size + column(logs.real, sums))
+    log_size, phase = xp.split(contract(sums, parts(table)), 2)
+    size = xp.exp(log_size + column(logs.real, sums))
     angles = logs.imag if only_real else np.stack([logs.imag, logs.imag - math.pi / 2])
-    return ops.reshape(size * vectorised_cos(phase + column(angles, sums)), (angles.size, -1))
+    return xp.reshape(size * vectorised_cos(phase + column(angles, sums)), (angles.size, -1))
 
 
 @functools.cache

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from keras_cc._backend import Tensor, on_one_thread, ops
-from keras_cc._checks import dtype_of
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.contours import BASE, FEW_CLASSES, FEW_NODES_AND_WEIGHTS, REACH
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.integral import Integral
@@ -22,7 +21,7 @@ _NODES, _WEIGHTS = np.transpose(FEW_NODES_AND_WEIGHTS)
 def first_order(logits: Tensor, concentration: Tensor | None = None) -> Integral:
     """The cheapest way to log Z and the mean of `[rows, K]` logits."""
     few = (logits.shape[-1] or math.inf) <= FEW_CLASSES
-    if few and dtype_of(logits) == "float32" and concentration is None:
+    if few and namespace(logits).dtype_of(logits) == "float32" and concentration is None:
         return FewClasses(logits)
     return Quadrature(logits, concentration)
 
@@ -31,8 +30,9 @@ class FewClasses(Integral):
     """log Z and the mean, for at most `FEW_CLASSES` classes."""
 
     def __init__(self, logits: Tensor) -> None:
+        xp = namespace(logits)
         super().__init__(logits)
-        far = self.total(ops.maximum(self.logits - self.top, -REACH)) / REACH
+        far = self.total(xp.maximum(self.logits - self.top, -REACH)) / REACH
         self.shift = BASE + logits.shape[-1] + far
         self.r = 1 / (self.shift + self.gap)
 
@@ -41,11 +41,11 @@ class FewClasses(Integral):
         w, weights = np.tile(_NODES, 2), np.append(_WEIGHTS, _WEIGHTS * _NODES.conj())
         trace, norm = column(2 * w.real, logits), column(np.abs(w) ** 2, logits)
         # The product is u + v w, with real u and v, because w^2 = trace * w - norm.
-        u, (v, *others) = 1.0, ops.unstack(self.r)
+        u, (v, *others) = 1.0, xp.unstack(self.r)
         for r in others:
             u, v = u - norm * (r * v), v + r * (u + trace * v)
         real = u * column(weights.real, logits) + v * column((weights * w.conj()).real, logits)
-        self._terms = ops.unstack(on_one_thread(real / (u * (u + trace * v) + norm * v * v)))
+        self._terms = xp.unstack(xp.on_one_thread(real / (u * (u + trace * v) + norm * v * v)))
         self.integral = add(self._terms[: len(_NODES)])[None]
 
     def mean_factor(self) -> Tensor:

@@ -6,9 +6,8 @@ differences of the backends' `lgamma`, they keep their digits at a large argumen
 
 import math
 
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import dtype_of
-from keras_cc._kernel.passes.fused import add
+from keras_cc._arrays import Tensor, namespace
+from keras_cc._kernel.passes.short_sums import add
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 # The steps and the terms of the series that reach the dtype's precision.
@@ -20,24 +19,26 @@ def log_peak(alpha: Tensor, times: Tensor = None) -> Tensor:
 
     `times` multiplies that density, which saves the caller a logarithm.
     """
-    steps, terms = _SIZES[str(dtype_of(alpha))]
+    xp = namespace(alpha)
+    steps, terms = _SIZES[xp.dtype_of(alpha)]
     inverse = 1 / (alpha + steps)
     series = _series(
         [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI[:terms], 1)], inverse
     )
-    ratio = math.prod(((alpha + i) * inverse for i in range(steps)), start=ops.sqrt(alpha + steps))
+    ratio = math.prod(((alpha + i) * inverse for i in range(steps)), start=xp.sqrt(alpha + steps))
     ratio = ratio if times is None else ratio * times
     constant = steps - math.log(2 * math.pi) / 2
-    return (constant - alpha * ops.log1p(steps / alpha)) + ops.log(ratio) - inverse * series
+    return (constant - alpha * xp.log1p(steps / alpha)) + xp.log(ratio) - inverse * series
 
 
 def log_peak_slope(alpha: Tensor) -> Tensor:
     """`log alpha - digamma(alpha)`, the derivative of `log_peak`."""
-    steps, terms = _SIZES[str(dtype_of(alpha))]
+    xp = namespace(alpha)
+    steps, terms = _SIZES[xp.dtype_of(alpha)]
     inverse = 1 / (alpha + steps)
     series = _series([b / (2 * n) for n, b in enumerate(_BERNOULLI[:terms], 1)], inverse)
     harmonic = add(1 / (alpha + i) for i in range(steps))
-    return harmonic - ops.log1p(steps / alpha) + inverse * (0.5 + inverse * series)
+    return harmonic - xp.log1p(steps / alpha) + inverse * (0.5 + inverse * series)
 
 
 def _series(coefficients: list[float], inverse: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ The CC has alpha = 1. docs/numerics.md derives the formulas and defines the symb
 import abc
 import math
 
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import dtype_of, is_supported
-from keras_cc._kernel.gamma import log_peak
-from keras_cc._kernel.passes.for_backend import Gaps, guarded_sum
+from keras_cc._arrays import Tensor, namespace
+from keras_cc._kernel.gamma import log_peak, log_peak_slope
+from keras_cc._kernel.passes.for_backend import gaps_of, guarded_sum
 from keras_cc._kernel.passes.layout import Layout
 from keras_cc._kernel.passes.workarounds import end_loop
 from keras_cc._kernel.residues import is_residue
+from keras_cc._limits import is_supported
 
 
 class Rows(Layout):
@@ -26,16 +26,17 @@ class Rows(Layout):
     def __init__(
         self, logits: Tensor, concentration: Tensor | None = None, checked: bool = True
     ) -> None:
-        super().__init__(logits.shape[-1])
-        self.dtype = str(dtype_of(logits))
+        xp = namespace(logits)
+        super().__init__(logits)
+        self.dtype = xp.dtype_of(logits)
         self.logits = self.inner(logits)
-        self.top = ops.stop_gradient(self.largest(self.logits))
-        self.gaps = Gaps(self.logits, self.top, self.axis)
+        self.top = xp.stop_gradient(self.largest(self.logits))
+        self.gaps = gaps_of(self.logits, self.top, self.axis)
         self.alpha: Tensor = None
         if concentration is not None:
-            alpha = ops.where(self.logits == -math.inf, 1.0, self.inner(concentration))
+            alpha = xp.where(self.logits == -math.inf, 1.0, self.inner(concentration))
             usable = is_supported(alpha) if checked else alpha > 0
-            self.alpha = alpha / ops.where(usable, ops.ones_like(alpha), math.nan)
+            self.alpha = alpha / xp.where(usable, xp.ones_like(alpha), math.nan)
 
     @property
     def gap(self) -> Tensor:
@@ -45,7 +46,7 @@ class Rows(Layout):
     def on_absent(self, shares: Tensor, targets: Tensor) -> Tensor:
         """The loss of each share if its class is absent: 0 for a zero, and otherwise not finite."""
         classes = self.logits.shape[self.axis]
-        return ops.where(is_residue(shares, targets, classes), 0.0, shares + math.inf)
+        return self.xp.where(is_residue(shares, targets, classes), 0.0, shares + math.inf)
 
     def weighted(self, values: Tensor) -> Tensor:
         """`alpha * values`."""
@@ -65,19 +66,20 @@ class Integral(Rows, abc.ABC):
 
     def shifted_log_normalizer(self, shares: Tensor = None, targets: Tensor = None) -> Tensor:
         """`log Z - max(logits)`; given the CC's shares of `targets`, `log Z - shares . logits`."""
+        xp = self.xp
 
         def term(gap: Tensor, share: Tensor = None, _: Tensor = None) -> Tensor:
-            value = ops.log(self.shift + gap)
+            value = xp.log(self.shift + gap)
             return value if share is None else value - share * gap
 
         def unless_absent(value: Tensor, gap: Tensor, *target: Tensor) -> Tensor:
-            return ops.where(gap == math.inf, -self.on_absent(*target) if target else 0.0, value)
+            return xp.where(gap == math.inf, -self.on_absent(*target) if target else 0.0, value)
 
         if self.alpha is not None:
-            return self._tilted_terms() + ops.log(self.integral)
+            return self._tilted_terms() + xp.log(self.integral)
         arrays = [self.gap] if shares is None else [self.gap, shares, targets]
         total = guarded_sum(term, unless_absent, *arrays, axis=self.axis)
-        return self.shift - total + ops.log(self.integral)
+        return self.shift - total + xp.log(self.integral)
 
     def _tilted_terms(self) -> Tensor:
         """`shift + sum(lgamma(alpha) + alpha log r)`, whose terms may be far larger than it is.
@@ -85,12 +87,30 @@ class Integral(Rows, abc.ABC):
         This form is stationary in m = alpha r, so rounding m costs nothing. A share near 1 is
         taken from 1 before the others are.
         """
+        xp = self.xp
         m = self.alpha * self.r
-        whole = ops.cast(m > 0.9, self.dtype)
+        whole = xp.cast(m > 0.9, self.dtype)
         rest = (1 - self.total(whole)) - self.total(end_loop(m - whole))
-        terms = self.alpha * ops.log(m) - m * self.gap - log_peak(self.alpha)
-        return self.shift * rest + self.total(end_loop(ops.where(self.gap == math.inf, 0.0, terms)))
+        terms = self.alpha * xp.log(m) - m * self.gap - log_peak(self.alpha)
+        return self.shift * rest + self.total(end_loop(xp.where(self.gap == math.inf, 0.0, terms)))
 
     def mean(self) -> Tensor:
         mean = end_loop(self.weighted(self.r) * self.mean_factor())
         return mean / self.total(mean)
+
+
+class Untilted(Integral):
+    """The integral in closed form, for the Dirichlet: each logit is 0, or -inf."""
+
+    def __init__(self, logits: Tensor, concentration: Tensor, checked: bool = True) -> None:
+        super().__init__(logits, concentration, checked)
+        self.shift = self.total(self.xp.where(self.logits == -math.inf, 0.0, self.alpha))
+        self.r = self.gaps.reciprocals(self.shift)
+        self.integral = self.xp.exp(log_peak(self.shift))
+
+    def mean_factor(self) -> Tensor:
+        return 1.0
+
+    def log_factor(self) -> Tensor:
+        """Returns `E[log x] - log(alpha r)`."""
+        return log_peak_slope(self.shift) - log_peak_slope(self.alpha)

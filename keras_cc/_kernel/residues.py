@@ -1,17 +1,16 @@
 """What rounding leaves of a zero, as in 1 - a - b."""
 
-from typing import Any
-
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import RESIDUE
+from keras_cc._arrays import Tensor, namespace
+from keras_cc._limits import RESIDUE
 
 
-def is_residue(shares: Tensor, given: Tensor, classes: int | None, xp: Any = ops) -> Tensor:
+def is_residue(shares: Tensor, given: Tensor, classes: int | None) -> Tensor:
     """Whether each share is such a zero. `given` holds them before they were divided by their sum.
 
     A float32 residue is as large as a real share may be, but has only a few binary digits. Either
-    kind must also be far below the uniform share. For NumPy arrays, `xp` is NumPy.
+    kind must also be far below the uniform share.
     """
+    xp = namespace(shares)
     size, steps = xp.abs(shares), given * 2.0**32
     is_coarse = (steps == xp.floor(steps)) & (given < 0.5)
     wide, narrow = (min(RESIDUE[d], 1e-4 / (classes or 1)) for d in ("float32", "float64"))

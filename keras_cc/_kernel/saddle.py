@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-from keras_cc import _backend
-from keras_cc._backend import Tensor, ops
-from keras_cc._checks import dtype_of
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.contours import SADDLE_TOLERANCE
 from keras_cc._kernel.passes.for_backend import Gaps, class_sum
 from keras_cc._kernel.passes.short_sums import along
@@ -39,8 +37,9 @@ def find_saddle(
     the other rows. A row that never settles gets NaN. Given the number of `classes`, it picks a
     start that suits them.
     """
+    xp = gaps.xp
     if alpha is None:
-        size = ops.cast(ops.shape(gaps.values)[gaps.axis], gaps.values.dtype)
+        size = xp.cast(xp.shape(gaps.values)[gaps.axis], gaps.values.dtype)
     else:
         size = lift + class_sum(lambda x: x, alpha, axis=gaps.axis)
 
@@ -63,10 +62,10 @@ def find_saddle(
         near = start / size  # A peaked row's saddle lies far below that, and a flat one's does not.
         start = start * near * (near * (3 - 2 * near) if classes >= _VERY_LONG else 2 - near) + 2
     start = start if alpha is None else start + lift
-    start = ops.minimum(ops.maximum(start, 1.0), size)
-    point, unsettled, excess, squares = _backend.settle(measure, move, start, _MAX_PASSES)
-    sigma = ops.sqrt(lifted(point, excess, squares)[1])
-    return Saddle(point, ops.where(unsettled, math.nan, excess), squares, sigma)
+    start = xp.minimum(xp.maximum(start, 1.0), size)
+    point, unsettled, excess, squares = xp.settle(measure, move, start, _MAX_PASSES)
+    sigma = xp.sqrt(lifted(point, excess, squares)[1])
+    return Saddle(point, xp.where(unsettled, math.nan, excess), squares, sigma)
 
 
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = None) -> Tensor:
@@ -75,20 +74,21 @@ def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = N
     `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound. From a
     `guess` that is too high, the first one falls below it.
     """
-    tolerance = 1e-7 if dtype_of(gap) == "float64" else 1e-3
+    xp = namespace(gap)
+    tolerance = 1e-7 if xp.dtype_of(gap) == "float64" else 1e-3
 
     def improve(point: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         r = 1 / (point + gap)
         total, squares = (along("sum", alpha * x, axis) for x in (r, r * r))
-        moved, miss = point + (total - 1) * total / squares, (total - 1) * ops.rsqrt(squares)
-        return (moved, miss) if guess is None else (ops.maximum(moved, lowest), ops.abs(miss))
+        moved, miss = point + (total - 1) * total / squares, (total - 1) * xp.rsqrt(squares)
+        return (moved, miss) if guess is None else (xp.maximum(moved, lowest), xp.abs(miss))
 
     lowest = along("max", alpha - gap, axis)
-    start = lowest if guess is None else ops.maximum(guess, lowest)
-    return ops.while_loop(
-        lambda _, miss: ops.any(miss > tolerance),
+    start = lowest if guess is None else xp.maximum(guess, lowest)
+    return xp.while_loop(
+        lambda _, miss: xp.any(miss > tolerance),
         improve,
-        (start, ops.ones_like(start)),
+        (start, xp.ones_like(start)),
         _NEWTON_PASSES,
     )[0]
 
@@ -99,11 +99,12 @@ def _two_pole_root(size: Tensor, point: Tensor, excess: Tensor, squares: Tensor)
     The first term is the largest logit's, exactly. The model never exceeds the true
     sum, so the roots rise to the saddle, faster than Newton's iterates do.
     """
-    own = ops.reciprocal(point)
-    rest = ops.maximum(excess - (own - 1), 1e-6)
-    span = rest / ops.clip(squares - own * own, rest * rest / size, rest * own)
-    count, gap = rest * span, ops.relu(span - point)
+    xp = namespace(point)
+    own = xp.reciprocal(point)
+    rest = xp.maximum(excess - (own - 1), 1e-6)
+    span = rest / xp.clip(squares - own * own, rest * rest / size, rest * own)
+    count, gap = rest * span, xp.relu(span - point)
     half = (count - gap + 1) * 0.5
     # Neither branch may be NaN, because ONNX's converter turns a choice into a product.
-    root = ops.sqrt(half * half + gap) + ops.abs(half)
-    return ops.maximum(ops.where(half > 0, root, gap / root), 1.0)
+    root = xp.sqrt(half * half + gap) + xp.abs(half)
+    return xp.maximum(xp.where(half > 0, root, gap / root), 1.0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import keras
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._outputs.meaning import single
 
 

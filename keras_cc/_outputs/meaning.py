@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from keras import layers
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._family import SoftmaxLink
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, cannot_be_probabilities
 from keras_cc.layers import CCMean, TiltedDirichletMean, Unsmoothed

@@ -8,8 +8,9 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import RESOLUTION, as_tensor
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_tensor
+from keras_cc._limits import RESOLUTION
 from keras_cc._marks import LAMBDA, SHARES, SOFTMAX, TILTED, looks_like_shares, mark_of
 from keras_cc._outputs.graph import heads_in, parts_of
 from keras_cc._outputs.meaning import Meaning, single

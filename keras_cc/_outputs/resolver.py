@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, TILTED, kind_of_tensor, looks_like_shares
 from keras_cc._outputs.graph import parts_of, read_graph
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss

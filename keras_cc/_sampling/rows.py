@@ -1,44 +1,50 @@
 """Operations within each row of `[rows, K]` values."""
 
-from keras_cc._backend import Tensor, ops
+from keras_cc._arrays import Tensor, namespace
 
 
 def row_sum(values: Tensor) -> Tensor:
-    return ops.sum(values, -1, keepdims=True)
+    return namespace(values).sum(values, -1, keepdims=True)
 
 
 def row_max(values: Tensor) -> Tensor:
-    return ops.max(values, -1, keepdims=True)
+    return namespace(values).max(values, -1, keepdims=True)
 
 
-def indices(count: Tensor) -> Tensor:
-    return ops.arange(count, dtype="int32")
+def indices(count: Tensor, like: Tensor) -> Tensor:
+    """Returns the integers below `count`, in the namespace of `like`."""
+    return namespace(like).arange(count, dtype="int32")
 
 
 def last_of(chosen: Tensor) -> Tensor:
     """Keeps the last true entry of each row."""
-    index = indices(ops.shape(chosen)[-1])
-    return index == row_max(ops.where(chosen, index, -1))
+    xp = namespace(chosen)
+    index = indices(xp.shape(chosen)[-1], chosen)
+    return index == row_max(xp.where(chosen, index, -1))
 
 
 def flat_places(order: Tensor) -> Tensor:
     """From places in each row to places in the flattened rows."""
-    rows, width = ops.shape(order)
-    return order + ops.expand_dims(width * indices(rows), 1)
+    xp = namespace(order)
+    rows, width = xp.shape(order)
+    return order + xp.expand_dims(width * indices(rows, order), 1)
 
 
 def in_order(values: Tensor, order: Tensor) -> Tensor:
-    return ops.take(ops.reshape(values, (-1,)), flat_places(order), 0)
+    xp = namespace(values)
+    return xp.take(xp.reshape(values, (-1,)), flat_places(order), 0)
 
 
 def moved(values: Tensor, axis: int, step: int, filler: float) -> Tensor:
     """The values one place later (`step=1`) or earlier (-1) along one of their two axes."""
+    xp = namespace(values)
     part = slice(None, -1) if step > 0 else slice(1, None)
     widths = [(int(step > 0), int(step < 0)), (0, 0)]
     if axis == 0:
-        return ops.pad(values[part], widths, constant_values=filler)
-    return ops.pad(values[:, part], widths[::-1], constant_values=filler)
+        return xp.pad(values[part], widths, constant_values=filler)
+    return xp.pad(values[:, part], widths[::-1], constant_values=filler)
 
 
 def sums_to_the_end(values: Tensor, axis: int) -> Tensor:
-    return ops.flip(ops.cumsum(ops.flip(values, axis), axis), axis)
+    xp = namespace(values)
+    return xp.flip(xp.cumsum(xp.flip(values, axis), axis), axis)

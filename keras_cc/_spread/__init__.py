@@ -1,9 +1,9 @@
 """The spread about given logits: a mixture of tilted Dirichlets whose mean is their softmax.
 
-`design` builds the mixture from a few weights, `likelihood` scores rows, `fitting` finds the
-weights, `choice` prices the components, and `verdict` checks the result. A `Forecast` then gives
-intervals, coverage and draws. `moments` and `rescaling` hold what is fitted by cross-entropy, and
-`checks` what both models refuse.
+All of it runs on NumPy. `design` lays out a few weights, `mixture` builds the components from
+them, and `likelihood` scores rows. `fitting` finds the weights, `choice` the number of components,
+and `verdict` checks the result. A `Forecast` then gives intervals, coverage, draws and
+`diagnostics`. `moments` and `rescaling` hold what is fitted by cross-entropy.
 """
 
 from keras_cc._spread.checks import (
@@ -12,13 +12,25 @@ from keras_cc._spread.checks import (
     check_level,
     check_targets,
     require_targets,
+    require_weights,
+    resolution_of,
     totals_for,
 )
-from keras_cc._spread.choice import fit_if_worthwhile, price
+from keras_cc._spread.choice import AUTOMATIC_COUNTS, best_mixture, mixture_for
 from keras_cc._spread.design import Spread, Weights
-from keras_cc._spread.fitting import Fit, Observed, fit_spread, most_rows
-from keras_cc._spread.forecast import Forecast, mean_coverage
-from keras_cc._spread.likelihood import Scored, score_mixture, score_rows
+from keras_cc._spread.fitting import (
+    SAMPLED_ENTRIES,
+    SAMPLED_ROWS,
+    Fit,
+    Observed,
+    effective_rows,
+    fit_spread,
+    most_rows,
+)
+from keras_cc._spread.forecast import Forecast
+from keras_cc._spread.likelihood import Scored, components_of, score_rows
+from keras_cc._spread.mixture import SMALLEST_SHARE
 from keras_cc._spread.moments import dispersion_of, row_variance
-from keras_cc._spread.rescaling import fit_rescaling
-from keras_cc._spread.verdict import doubts
+from keras_cc._spread.progress import Progress
+from keras_cc._spread.rescaling import RESCALING_ENTRIES, Rescaling, fit_rescaling
+from keras_cc._spread.verdict import coarse_resolution, poor_fit, warnings_for

@@ -1,21 +1,19 @@
-"""Checks of the arguments that both models take, and of shares or counts against logits."""
+"""Checks of the arguments that the three public classes share, and of shares or counts."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_cc import _backend
-from keras_cc._backend import Tensor, bound, ops
-from keras_cc._checks import LARGEST_TOTAL, check_positive_integer
-from keras_cc._family import (
-    BAD_TARGET,
-    SHARE_ON_ABSENT_CLASS,
-    TOO_MANY,
-    in_fixed_blocks,
-    normalize_targets,
-)
+from keras_cc._arrays import Tensor, bound, namespace
+from keras_cc._family import BAD_TARGET, SHARE_ON_ABSENT_CLASS, TOO_MANY, normalize_targets
 from keras_cc._kernel import is_residue
+from keras_cc._limits import (
+    LARGEST_TOTAL,
+    RESOLUTION,
+    check_positive_integer,
+    check_resolution,
+)
 
 FAULTS = (
     BAD_TARGET,
@@ -27,37 +25,63 @@ FAULTS = (
 
 
 class Checked(NamedTuple):
-    residual: Tensor  # The softmax less the shares; 0 for padding or a fault.
-    total: Tensor  # Likewise 0 there.
+    """One entry for each row. Padding and a faulty row have zeros for their shares and total."""
+
+    shares: Tensor
+    total: Tensor
     fault: Tensor  # 0, or 1 more than an index of `FAULTS`.
 
 
 def check_targets(counts: bool, targets: Tensor, outputs: Tensor) -> Checked:
-    """For `[rows, K]` tensors in float32."""
-    return Checked(*_backend.run(bound(_kernel, counts), targets, outputs))
-
-
-def _kernel(counts: bool, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+    """Finds each row's fault, if any. The arrays are `[rows, K]`, in float32, in any namespace."""
+    xp = namespace(targets)
     shares, padding, valid = normalize_targets(targets)
-    total = ops.sum(targets, -1)
+    total = xp.sum(targets, -1)
     lost = (outputs == -math.inf) & ~is_residue(shares, targets, shares.shape[-1])
-    found = [~valid[:, 0], ops.any(lost, -1)]
+    has_fault = [~valid[:, 0], xp.any(lost, -1)]
     if counts:
-        found.extend([ops.any(targets != ops.round(targets), -1), total > LARGEST_TOTAL])
-    fault = ops.zeros_like(total)
-    for index in reversed(range(len(found))):
-        fault = ops.where(found[index], index + 1.0, fault)
-    used = (fault == 0) & ~padding[:, 0]
-    scaled = ops.exp(outputs - ops.max(outputs, -1, keepdims=True))
-    residual = scaled * (1 / ops.sum(scaled, -1, keepdims=True)) - shares
-    residual = ops.where(used[:, None], residual, 0.0)
-    return residual, ops.where(used, total, 0.0), ops.cast(fault, "int32")
+        has_fault.extend([xp.any(targets != xp.round(targets), -1), total > LARGEST_TOTAL])
+    fault = xp.zeros_like(total)
+    for index in reversed(range(len(has_fault))):
+        fault = xp.where(has_fault[index], index + 1.0, fault)
+    unused = (fault != 0) | padding[:, 0]
+    shares, total = xp.where(unused[:, None], 0.0, shares), xp.where(unused, 0.0, total)
+    return Checked(shares, total, xp.cast(fault, "int32"))
 
 
-def check_design(targets: str, components: Any) -> None:
+def require_targets(
+    counts: bool, targets: np.ndarray, outputs: np.ndarray, before: int = 0
+) -> None:
+    """Raises an error that names the first faulty row of `[rows, K]` targets.
+
+    `before` is the number of the user's rows that came before these.
+    """
+    arrays = (np.asarray(x, "float32") for x in (targets, outputs))
+    (faults,) = namespace(targets).run(bound(_faults, counts), *arrays)
+    if faults.any():
+        row = int(np.flatnonzero(faults)[0])
+        raise ValueError(
+            f"{FAULTS[faults[row] - 1]} The first such row is {before + row}: {targets[row]}."
+        )
+
+
+def _faults(counts: bool, targets: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray]:
+    return (check_targets(counts, targets, outputs).fault,)
+
+
+def require_weights(weight: np.ndarray) -> None:
+    if not (np.isfinite(weight) & (weight >= 0)).all():
+        raise ValueError("The spread needs a `sample_weight` that is finite and not negative.")
+
+
+def check_design(targets: str, resolution: float | None, components: Any) -> None:
+    """Checks the three arguments that describe a spread. `components` may be "auto"."""
     if targets not in ("shares", "counts"):
         raise ValueError(f'`targets` must be "shares" or "counts". Received {targets!r}.')
-    check_positive_integer("components", components)
+    if resolution is not None:
+        check_resolution(resolution)
+    if not (isinstance(components, str) and components == "auto"):
+        check_positive_integer("components", components)
 
 
 def check_level(level: float) -> None:
@@ -68,7 +92,7 @@ def check_level(level: float) -> None:
 
 
 def totals_for(total: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    """A checked total for each row of a batch of this shape, as a column."""
+    """Returns a checked total for each row of a batch of this shape, as a column."""
     if total is None:
         return None
     total = np.asarray(total, float)
@@ -84,14 +108,8 @@ def totals_for(total: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     return np.asarray(total.reshape(-1, 1))
 
 
-def require_targets(
-    counts: bool, targets: np.ndarray, outputs: np.ndarray, before: int = 0
-) -> None:
-    """Names what is wrong with any `[rows, K]` targets, which have some rows `before` them."""
-    arrays = (np.asarray(x, "float32") for x in (targets, outputs))
-    faults = in_fixed_blocks(bound(_kernel, counts), *arrays, entries=2**15)[-1]
-    if faults.any():
-        row = int(np.flatnonzero(faults)[0])
-        raise ValueError(
-            f"{FAULTS[faults[row] - 1]} The first such row is {before + row}: {targets[row]}."
-        )
+def resolution_of(shares: np.ndarray, present: np.ndarray) -> float:
+    """Returns half the smallest share that was recorded. Without zeros, it is at most 0.001."""
+    smallest = max(shares[shares > 0].min(), 1e-30)
+    has_zeros = ((shares < smallest) & present).any()
+    return float(min(smallest / 2, 0.25 if has_zeros else RESOLUTION))

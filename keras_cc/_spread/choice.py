@@ -1,33 +1,94 @@
-"""Whether a mixture's components are worth their weights."""
+"""Chooses the number of components: one first, and more only where they pay."""
 
+import dataclasses
 import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from keras_cc._spread.design import Spread
-from keras_cc._spread.fitting import Fit, Observed, by_moments, fit_spread
+from keras_cc._spread.fitting import Fit, Observed, fit_spread, most_rows
+from keras_cc._spread.progress import Progress
 
-_NEGLIGIBLE = 0.05  # In nats a row. A mixture that can lose no more is not compared.
+AUTOMATIC_COUNTS = (3, 6)
+# A trial fits about this many entries, from a number of rows between these two.
+_TRIAL_ENTRIES, _TRIAL_ROWS = 2**13, (48, 256)
 
 
-def price(design: Spread, count: int, rows: float) -> float:
-    """The nats that this many components must gain: Akaike's criterion for small samples.
+def mixture_for(
+    rows: Observed,
+    single: Fit,
+    components: int | str,
+    progress: Progress,
+    seed: int = 0,
+    report: Callable[[Fit], None] = lambda fit: None,
+) -> Fit:
+    """Fits exactly this number of components, or the best number for "auto".
 
-    It is infinite if there are too few rows to try them.
+    The other arguments are those of `best_mixture`.
     """
-    added = (count - design.components) * design.classes
-    used = Spread(design.classes, count, design.resolution).size
-    size = rows * (design.classes - 1)
-    return 2 + added / (1 - used / size) ** 2 if size > max(10 * added, 2 * used) else math.inf
+    if isinstance(components, str):
+        return best_mixture(rows, single, AUTOMATIC_COUNTS, progress, seed, report)
+    if components == 1:
+        return single
+    design = dataclasses.replace(single.design, components=int(components))
+    mixture = fit_spread(design, rows, single, seed, progress)
+    report(mixture)
+    return mixture
 
 
-def fit_if_worthwhile(design: Spread, rows: Observed) -> Fit:
-    """As `fit_spread`, but the components stay alike unless they gain their price."""
-    start, count = by_moments(design, rows), rows.weight.sum()
-    cost = price(start.design, design.components, count)
-    if design.components == 1 or cost < _NEGLIGIBLE * count:
-        return fit_spread(design, rows)
-    # Components that start alike stay so, and need no kernel of their own.
-    alike = fit_spread(design, rows, Fit(design, design.padded(start.weights), start.slopes))
-    if cost == math.inf:
-        return alike
-    mixture = fit_spread(design, rows)
-    return mixture if mixture.log_likelihood > alike.log_likelihood + cost else alike
+def best_mixture(
+    rows: Observed,
+    single: Fit,
+    counts: Sequence[int],
+    progress: Progress,
+    seed: int = 0,
+    report: Callable[[Fit], None] = lambda fit: None,
+) -> Fit:
+    """Tries each number of components in turn, for as long as each gains its penalty.
+
+    `single` is the fit of one component to the same rows. `report` gets each further fit.
+    """
+    rows, best = rows.at_most(most_rows(single.design.classes)), single
+    for count in counts:
+        design = dataclasses.replace(single.design, components=count)
+        penalty = _penalty(best.design, design, rows.weight.sum())
+        if count == 1 or penalty == math.inf:
+            break
+        start = _trial(design, rows, single, best, seed, progress)
+        if start is None:
+            break
+        other = fit_spread(design, rows, start, seed, progress)
+        report(other)
+        if not other.log_likelihood > best.log_likelihood + penalty:
+            break
+        best = other
+    return best
+
+
+def _penalty(smaller: Spread, larger: Spread, rows: float) -> float:
+    """Returns the nats that a larger design must gain, by Akaike's criterion for small samples.
+
+    It is infinite if there are too few rows to try that design.
+    """
+    added = (larger.components - smaller.components) * larger.classes
+    size = rows * (larger.classes - 1)
+    if size <= max(10 * added, 2 * larger.size):
+        return math.inf
+    return 2 + added / (1 - larger.size / size) ** 2
+
+
+def _trial(
+    design: Spread, rows: Observed, single: Fit, best: Fit, seed: int, progress: Progress
+) -> Fit | None:
+    """Returns a start for the design's fit, or None if it is unlikely to beat `best`.
+
+    The trial is one round on a few rows, which is judged on as many others.
+    """
+    count = int(np.clip(_TRIAL_ENTRIES // design.classes, *_TRIAL_ROWS))
+    if len(rows.weight) < 2 * count and rows.targets.size <= _TRIAL_ENTRIES:
+        return single  # The whole fit costs little more.
+    order = np.random.default_rng(0).permutation(len(rows.weight))[: 2 * count]
+    fitted, held_out = rows.take(order[::2]), rows.take(order[1::2])
+    trial = fit_spread(design, fitted, single, seed, progress, only_components=True)
+    return trial if trial.score(held_out) > single.score(held_out) else None

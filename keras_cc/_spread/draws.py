@@ -1,41 +1,49 @@
-"""New rows from a mixture of tilted Dirichlets, on NumPy arrays."""
+"""New rows from a mixture of tilted Dirichlets."""
+
+from typing import Any
 
 import numpy as np
-from keras import ops
 from scipy import special
 
 from keras_cc import _sampling
-from keras_cc._backend import bucket_of
+from keras_cc._arrays import NUMPY, tensor_namespace
+from keras_cc._spread.likelihood import Components
 
-_ENTRIES = 2**14  # Of each call of the sampler, which then compiles once for each K.
+
+def generator_from(seed: Any) -> np.random.Generator:
+    """Returns a NumPy generator for any seed that NumPy or `keras.random` takes.
+
+    None draws on NumPy's global state, which `keras.utils.set_random_seed` also sets.
+    """
+    if seed is None or isinstance(seed, np.random.RandomState):
+        return np.random.default_rng((seed or np.random).randint(2**31, size=4))
+    if isinstance(seed, int | np.integer):
+        return np.random.default_rng(int(seed) % 2**64)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(seed)
+    if (xp := tensor_namespace()) is None:
+        raise ValueError(
+            f"`seed` must be an integer, a NumPy generator or None. Received {seed!r}."
+        )
+    return np.random.default_rng(xp.convert_to_numpy(xp.seed_from(seed)))
 
 
-def draw_shares(
-    log_weight: np.ndarray,
-    logits: np.ndarray,
-    alpha: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """`[count, rows, K]` shares, for the arrays of `Forecast.components`."""
+def draw_shares(components: Components, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Returns `[count, rows, K]` shares."""
+    log_weight, logits, alpha = components
     rows, _, size = logits.shape
     bounds = special.softmax(log_weight.astype(float), 1).cumsum(1)[:, :-1]
     component = (rng.random((count, rows, 1)) > bounds).sum(-1).ravel()
-    shares, step = np.empty((count * rows, size)), bucket_of(max(_ENTRIES // size, 1), size)
+    shares, step = np.empty((count * rows, size)), max(NUMPY.BLOCK // size, 1)
     for start in range(0, len(shares), step):
         places = np.arange(start, min(start + step, len(shares)))
-        padded = np.resize(places, step)
-        own = padded % rows, component[padded]
-        seed = ops.convert_to_tensor(rng.integers(2**30, size=2), "int32")
-        draws = _sampling.sample_tilted(
-            ops.convert_to_tensor(logits[own]), ops.convert_to_tensor(alpha[own]), 1, seed
-        )
-        shares[places] = ops.convert_to_numpy(draws)[: len(places)]
+        own, seed = (places % rows, component[places]), rng.integers(2**62, size=2)
+        shares[places] = _sampling.sample_tilted(logits[own], alpha[own], 1, seed)
     return np.asarray(shares / shares.sum(1, keepdims=True)).reshape(count, rows, size)
 
 
 def as_recorded(shares: np.ndarray, resolution: float | None) -> np.ndarray:
-    """With zeros below the resolution. A row keeps its largest share in any case."""
+    """Sets the shares below the resolution to zero. A row keeps its largest share in any case."""
     if resolution is None:
         return shares
     shares = np.where((shares <= resolution) & (shares < shares.max(-1, keepdims=True)), 0, shares)
@@ -43,7 +51,7 @@ def as_recorded(shares: np.ndarray, resolution: float | None) -> np.ndarray:
 
 
 def draw_counts(shares: np.ndarray, total: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For `[count, rows, K]` shares and `[rows, 1]` totals."""
+    """Draws counts from `[count, rows, K]` shares, for `[rows, 1]` totals."""
     if np.isnan(shares).any():
         raise ValueError("A prediction is NaN, so it has no counts. Check the inputs for NaN.")
     return rng.multinomial(total[:, 0].astype(int), shares)

@@ -1,6 +1,6 @@
 """The one routine that fits a spread to given logits and targets.
 
-It finds the posterior's mode by L-BFGS in float64. Each round corrects the components' means anew,
+It finds the posterior's mode by L-BFGS. Each round corrects the components' means anew,
 and works in units in which the outer product of the rows' gradients is the identity.
 """
 
@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
-from threadpoolctl import ThreadpoolController
 
+from keras_cc._arrays import single_threaded_blas
 from keras_cc._spread.design import RESERVE, Spread, Weights
 from keras_cc._spread.likelihood import Scored, score_rows
 from keras_cc._spread.moments import dispersion_of
+from keras_cc._spread.progress import Progress
 
+SAMPLED_ENTRIES, SAMPLED_ROWS = 2**18, 4096
 _MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 15
 _TOLERANCE = 1e-3  # A round that gains fewer nats a row is the last.
 _WHITENED_UP_TO = 1000  # Beyond this many weights, each is only scaled.
@@ -38,10 +40,15 @@ class Observed(NamedTuple):
         return Observed(*(values[index] for values in self))
 
     def at_most(self, count: int) -> "Observed":
-        """A fixed sample of the rows."""
+        """Returns a fixed sample of at most this many rows."""
         if len(self.weight) <= count:
             return self
         return self.take(np.sort(np.random.default_rng(0).permutation(len(self.weight))[:count]))
+
+    def with_effective_weights(self) -> "Observed":
+        """Scales the weights to add up to the effective number of rows, whatever their units."""
+        weight = self.weight / self.weight.max()
+        return self._replace(weight=weight * effective_rows(weight) / weight.sum())
 
     def shares(self) -> np.ndarray:
         return np.asarray(self.targets / self.targets.sum(1, keepdims=True, dtype=float))
@@ -57,46 +64,77 @@ class Fit(NamedTuple):
     log_likelihood: float = -np.inf  # Of the rows that were sampled, with their weights.
     converged: bool = False
 
-    def weights_for(self, features: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        return self.design.shifted(self.weights, features @ self.slopes + offset)
+    def offset_for(self, rows: Observed) -> np.ndarray:
+        """Returns what is added to each row's log concentration."""
+        return np.asarray(rows.features @ self.slopes + rows.offset)
 
     def score(self, rows: Observed) -> float:
-        """The log likelihood of the rows, with their weights."""
-        weights = self.weights_for(rows.features, rows.offset)
-        return -float(
-            rows.weight @ score_rows(self.design, rows.targets, rows.logits, weights).loss
-        )
+        """Returns the log likelihood of the rows, with their weights."""
+        offset = self.offset_for(rows)
+        scored = score_rows(self.design, rows.targets, rows.logits, self.weights, offset)
+        return -float(rows.weight @ scored.loss)
+
+
+def effective_rows(weight: np.ndarray) -> float:
+    """Returns Kish's effective number of rows, which ignores the scale of the weights."""
+    weight = weight / weight.max()
+    return float(weight.sum() ** 2 / (weight @ weight))
 
 
 def most_rows(classes: int) -> int:
-    """A fit samples this many. The error of its level is then about 2% or less."""
-    return int(np.clip(2**18 // classes, 32, 4096))
+    """Returns how many rows a fit samples. Its concentration then has an error of about 2%."""
+    return int(np.clip(SAMPLED_ENTRIES // classes, 32, SAMPLED_ROWS))
 
 
-# Between its small products, BLAS's threads would spin on the cores that the kernel needs.
-@ThreadpoolController().wrap(limits=1, user_api="blas")
-def fit_spread(design: Spread, rows: Observed, start: Fit | None = None, seed: int = 0) -> Fit:
-    """A `start` must have one component, or as many as the design."""
+def fit_spread(
+    design: Spread,
+    rows: Observed,
+    start: Fit | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    only_components: bool = False,
+) -> Fit:
+    """Fits the design's weights, and the slopes in the features, to a sample of the rows.
+
+    Args:
+        design: The layout of the weights.
+        rows: The rows to fit.
+        start: A fit with one component, or with as many as the design.
+        seed: Seeds the noise that sets new components apart.
+        progress: The bar to move.
+        only_components: Whether to make a short trial, which holds what one component fitted.
+    """
+    progress = progress or Progress()
+    progress.start(
+        f"Fitting the spread: {design.components} component" + "s" * (design.components > 1)
+    )
     rows = rows.at_most(most_rows(design.classes))
     start = start or by_moments(design, rows)
     weights = design.padded(start.weights)
     weights = weights + (design.apart(seed) if start.design.size < design.size else 0)
     point, converged = np.append(weights, start.slopes), False
-    problem = _Problem(design, rows, point)
-    found = problem.score(point)
-    for _ in range(_MOST_ROUNDS):
-        trial = problem.descend(point, found)
-        at_trial = problem.score(trial)
-        gain = problem.value(point, found) - problem.value(trial, at_trial)
-        if gain > 0:
-            point, found = trial, at_trial
-        gain = max(gain, problem.move_priors(point, found))
-        if not gain > _TOLERANCE * rows.weight.sum():
-            converged = bool(np.isfinite(gain))
-            break
-    weights, slopes = np.split(point, [design.size])
-    weights[0] = weights[0] + problem.level_for_new_rows(point, found)
-    return Fit(design, weights, slopes, -float(rows.weight @ found.loss), converged)
+    enough, first_gain = _TOLERANCE * rows.weight.sum(), None
+    with single_threaded_blas():
+        problem = _Problem(design, rows, progress)
+        scored = problem.start_at(point)
+        if only_components:
+            point = problem.descend(point, scored, problem.of_components)
+            return Fit(design, *np.split(point, [design.size]))
+        for _ in range(_MOST_ROUNDS):
+            trial = problem.descend(point, scored)
+            at_trial = problem.score(trial, scored.correction)
+            gain = problem.value(point, scored) - problem.value(trial, at_trial)
+            if gain > 0:
+                point, scored = trial, at_trial
+            gain = max(gain, problem.move_priors(point, scored))
+            if not gain > enough:
+                converged = bool(np.isfinite(gain))
+                break
+            first_gain = first_gain or 2 * gain
+            progress.update(np.log(first_gain / gain) / np.log(first_gain / enough))
+        weights, slopes = np.split(point, [design.size])
+        weights[0] = weights[0] + problem.level_for_new_rows(point, scored)
+    return Fit(design, weights, slopes, -float(rows.weight @ scored.loss), converged)
 
 
 def by_moments(design: Spread, rows: Observed) -> Fit:
@@ -116,14 +154,8 @@ class _Problem:
     Otherwise one stray row among precise ones would bend every weight, to broaden the reserve.
     """
 
-    def __init__(self, design: Spread, rows: Observed, start: np.ndarray) -> None:
-        self.design, self.rows, self.stray = design, rows, np.inf
-        total, free = rows.targets.sum(1, dtype=float), (rows.logits > -np.inf).sum(1) - 1
-        uniform = -special.gammaln(free + 1)
-        if design.resolution is None:
-            uniform = uniform + special.gammaln(total + free + 1) - special.gammaln(total + 1)
-        # The loss of a stray row. It is above that of most rows, however bad their logits are.
-        self.stray = np.maximum(uniform, np.median(self.score(start).loss)) - np.log(RESERVE)
+    def __init__(self, design: Spread, rows: Observed, progress: Progress) -> None:
+        self.design, self.rows, self.progress = design, rows, progress
         of_slopes = np.full(rows.features.shape[1], _SLOPE_SCALE**-2)
         self.first_precision = np.append(design.prior_precision(), of_slopes)
         self.precision = self.first_precision.copy()
@@ -131,46 +163,72 @@ class _Problem:
         # features, a free trend would stand in for them, by chance differences in the shares.
         parts = design.split(np.arange(design.size))
         slopes = design.size + np.arange(len(of_slopes))
+        self.of_components = np.concatenate([parts.level, parts.components, parts.mixing])
         self.learned = [parts.classes, *([parts.trend, slopes] if len(slopes) else [])]
 
-    def score(self, point: np.ndarray, correction: np.ndarray | None = None) -> Scored:
-        fit = Fit(self.design, point[: self.design.size], point[self.design.size :])
-        return self._score(fit.weights_for(self.rows.features, self.rows.offset), correction)
+    def start_at(self, point: np.ndarray) -> Scored:
+        """Scores the first point, and sets the loss of a stray row."""
+        rows, self.stray = self.rows, np.inf
+        total, free = rows.targets.sum(1, dtype=float), (rows.logits > -np.inf).sum(1) - 1
+        uniform = -special.gammaln(free + 1)
+        if self.design.resolution is None:
+            uniform = uniform + special.gammaln(total + free + 1) - special.gammaln(total + 1)
+        scored = self.score(point)
+        # That loss is above those of most rows, however bad their logits are.
+        self.stray = np.maximum(uniform, np.median(scored.loss)) - np.log(RESERVE)
+        return self._with_strays(scored)
 
-    def _score(self, weights: np.ndarray, correction: np.ndarray | None) -> Scored:
-        found = score_rows(self.design, self.rows.targets, self.rows.logits, weights, correction)
+    def score(self, point: np.ndarray, correction: Any = None, keep: bool = False) -> Scored:
+        """Scores the rows at one point, or at `[rows, n]` points of their own."""
+        rows, (weights, slopes) = self.rows, np.split(point, [self.design.size], -1)
+        of_features = rows.features @ slopes if point.ndim == 1 else (rows.features * slopes).sum(1)
+        self.progress.update()
+        arguments = rows.targets, rows.logits, weights, of_features + rows.offset, correction, keep
+        return self._with_strays(score_rows(self.design, *arguments))
+
+    def _with_strays(self, scored: Scored) -> Scored:
         with np.errstate(invalid="ignore"):  # A NaN is passed on.
-            loss = -np.logaddexp(-found.loss, -self.stray)
-            in_weights = special.expit(self.stray - found.loss)[:, None] * found.in_weights
-        return found._replace(loss=loss, in_weights=in_weights)
+            loss = -np.logaddexp(-scored.loss.astype(float), -self.stray)
+            in_weights = np.float32(np.exp(loss - scored.loss))[:, None] * scored.in_weights
+        return scored._replace(loss=loss, in_weights=in_weights)
 
-    def value(self, point: np.ndarray, found: Scored) -> float:
-        return float(self.rows.weight @ found.loss + self.precision @ point**2 / 2)
+    def value(self, point: np.ndarray, scored: Scored) -> float:
+        return float(self.rows.weight @ scored.loss + self.precision @ point**2 / 2)
 
-    def descend(self, point: np.ndarray, found: Scored) -> np.ndarray:
-        """A better point, for the correction that was found at this one."""
-        colour, whiten = self._units(found)
-        first = self.value(point, found)
+    def descend(self, point: np.ndarray, scored: Scored, free: Any = slice(None)) -> np.ndarray:
+        """Returns a better point, for the correction of this one. Only the `free` entries move."""
+        colour, whiten = self._units(scored, free)
+        first, weight = self.value(point, scored), np.float32(self.rows.weight)
+
+        def moved_by(white: np.ndarray) -> np.ndarray:
+            moved = point.copy()
+            moved[free] = moved[free] + colour(white)
+            return moved
 
         def objective(white: np.ndarray) -> tuple[float, np.ndarray]:
-            moved = point + colour(white)
-            now = self.score(moved, found.correction) if white.any() else found
-            gradient = self.rows.weight @ self._row_gradients(now) + self.precision * moved
+            moved = moved_by(white)
+            now = self.score(moved, scored.correction, keep=True) if white.any() else scored
+            in_slopes = (weight * now.in_weights[:, 0]) @ self.rows.features
+            gradient = np.append(weight @ now.in_weights, in_slopes) + self.precision * moved
             value = self.value(moved, now) - first
             # A trial step can leave float32's range. This sends the line search back.
             is_finite = np.isfinite(value + gradient.sum())
-            return (value, whiten(gradient)) if is_finite else (1e30, 0 * white)
+            return (value, whiten(gradient[free])) if is_finite else (1e30, 0 * white)
 
         options = {"maxiter": _STEPS_IN_A_ROUND, "maxcor": _STEPS_IN_A_ROUND, "maxls": 8}
         limits = {"gtol": 0.03, "ftol": 1e-3}
-        white = optimize.minimize(
-            objective, 0 * point, jac=True, method="L-BFGS-B", options=options | limits
-        ).x
-        return np.asarray(point + colour(white))
+        return moved_by(
+            optimize.minimize(
+                objective, 0 * point[free], jac=True, method="L-BFGS-B", options=options | limits
+            ).x
+        )
 
-    def move_priors(self, point: np.ndarray, found: Scored) -> float:
-        """By MacKay's rule, with the first prior as one more weight. Returns the nats at stake."""
-        gradients, old = self._weighted_gradients(found), self.precision.copy()
+    def move_priors(self, point: np.ndarray, scored: Scored) -> float:
+        """Updates the prior precisions by MacKay's evidence approximation.
+
+        The first prior counts as one more weight. Returns the estimated change in the objective.
+        """
+        gradients, old = self._weighted_gradients(scored), self.precision.copy()
         if len(old) > _WHITENED_UP_TO:
             variance = 1 / ((gradients**2).sum(0) + old)
         else:
@@ -181,42 +239,40 @@ class _Problem:
             self.precision[block] = (fitted + 1) / held
         return float(variance @ ((self.precision - old) * point) ** 2 / 2)
 
-    def level_for_new_rows(self, point: np.ndarray, found: Scored) -> float:
+    def level_for_new_rows(self, point: np.ndarray, scored: Scored) -> float:
         """The weights suit their own rows too well, which matters if those are few.
 
         One Newton step takes each row out of them. This is how far the best level then falls.
         """
         if len(point) > _WHITENED_UP_TO:
             return 0.0
-        rows, gradients = self.rows, self._weighted_gradients(found)
-        own = self._row_gradients(found)
+        rows, gradients = self.rows, self._weighted_gradients(scored)
+        own = self._row_gradients(scored)
         points = point + np.linalg.solve(gradients.T @ gradients + np.diag(self.precision), own.T).T
-        weights, slopes = np.split(points, [self.design.size], 1)
 
         def slope(change: float) -> float:
-            levels = (slopes * rows.features).sum(1) + rows.offset + change
-            scored = self._score(self.design.shifted(weights, levels), found.correction)
-            of_prior = self.precision[0] * (point[0] + change)
-            return float(rows.weight @ scored.in_weights[:, 0] + of_prior)
+            moved = points + change * (np.arange(len(point)) == 0)
+            in_level = self.score(moved, scored.correction, keep=True).in_weights[:, 0]
+            return float(rows.weight @ in_level + self.precision[0] * (point[0] + change))
 
         here, below = slope(0.0), slope(-0.5)
         return max(-0.5 * here / (here - below), -1.0) if here > max(below, 0) else 0.0
 
-    def _weighted_gradients(self, found: Scored) -> np.ndarray:
-        return np.asarray(self._row_gradients(found) * np.sqrt(self.rows.weight)[:, None])
+    def _weighted_gradients(self, scored: Scored) -> np.ndarray:
+        return np.asarray(self._row_gradients(scored) * np.sqrt(self.rows.weight)[:, None])
 
-    def _row_gradients(self, found: Scored) -> np.ndarray:
-        return np.hstack([found.in_weights, found.in_weights[:, :1] * self.rows.features])
+    def _row_gradients(self, scored: Scored) -> np.ndarray:
+        return np.hstack([scored.in_weights, scored.in_weights[:, :1] * self.rows.features])
 
-    def _units(self, found: Scored) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def _units(self, scored: Scored, free: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """The map from units of about unit curvature to the point's, and its transpose."""
-        gradients = self._weighted_gradients(found)
+        gradients, precision = self._weighted_gradients(scored)[:, free], self.precision[free]
         diagonal = (gradients**2).sum(0)
         if len(diagonal) > _WHITENED_UP_TO:
-            scale = (diagonal + self.precision + 1) ** -0.5
+            scale = (diagonal + precision + 1) ** -0.5
             return scale.__mul__, scale.__mul__
         # With few rows, the outer product misses some directions. Its diagonal stands in for them.
-        floor = diagonal / len(gradients) + self.precision + 1
+        floor = diagonal / len(gradients) + precision + 1
         lower = np.linalg.cholesky(gradients.T @ gradients + np.diag(floor))
         inverse = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
         return inverse.T.dot, inverse.dot

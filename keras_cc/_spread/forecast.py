@@ -1,118 +1,206 @@
-"""What a fitted spread says of some rows, on NumPy arrays of any length."""
+"""What a fitted spread says about some rows. The methods of all three public classes end here."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-import keras
 import numpy as np
+from scipy import special
 
-from keras_cc import _sampling
+from keras_cc._arrays import NUMPY, map_on_threads
+from keras_cc._limits import check_positive_integer
+from keras_cc._spread import diagnostics
+from keras_cc._spread.checks import check_level, require_targets, totals_for
 from keras_cc._spread.design import Spread
-from keras_cc._spread.draws import as_recorded, draw_counts, draw_shares
-from keras_cc._spread.likelihood import score_rows
+from keras_cc._spread.draws import as_recorded, draw_counts, draw_shares, generator_from
+from keras_cc._spread.likelihood import Components, components_of, score_rows
 from keras_cc._spread.marginals import Marginals
+from keras_cc._warnings import warn
 
-_BLOCK = 2**14  # The entries that are worked on at a time, which bounds the memory.
+# The classes of all components of the rows that are worked on at a time. It bounds the memory.
+_MARGINALS_BLOCK = 2**12
+_PLOTTED_ENTRIES, _FEWEST_PLOTTED_ROWS = 2**14, 30
 
 
-class Forecast(NamedTuple):
-    """The distribution of each row. Totals are `[rows, 1]`, and targets `[rows, K]`."""
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    """The distribution of each row of a batch of any shape.
+
+    Attributes:
+        design: The layout of the weights.
+        logits: `[..., K]` logits of the predicted shares. A row of -inf is padding.
+        weights: One vector, or `[rows, size]` for the flattened rows.
+        offset: Added to the log concentration: one number, or an array with the batch's shape.
+        progress: Given the number of blocks, returns a bar with the method `add`.
+    """
 
     design: Spread
     logits: np.ndarray
-    weights: np.ndarray  # One vector, or one for each row.
-    verbose: int = 0  # Of a progress bar.
+    weights: np.ndarray
+    offset: Any = 0.0
+    progress: Callable[[int], Any] | None = None
 
-    def components(self) -> list[np.ndarray]:
-        """Each row's log weights, and its `[components + 1, K]` logits and concentrations."""
-        found = score_rows(self.design, None, self.logits, self.weights)
-        shape = len(self.logits), self.design.components + 1, self.design.classes
-        return [found.log_weight, found.logits.reshape(shape), found.alpha.reshape(shape)]
+    def mean(self) -> np.ndarray:
+        """Returns the predicted shares."""
+        self._warn_of_nan()
+        return self._mean()
+
+    def components(self) -> Components:
+        """Returns each row's mixture, with the batch's shape."""
+        self._warn_of_nan()
+        parts = self._block(slice(None), self.design, self.weights)._components()
+        return Components(*(x.reshape(*self.logits.shape[:-1], *x.shape[1:]) for x in parts))
 
     def log_likelihood(self, targets: np.ndarray) -> np.ndarray:
+        """Returns one value for each row of `[..., K]` targets. A row of zeros gets 0."""
+
         def score(block: Forecast, targets: np.ndarray) -> np.ndarray:
-            return np.asarray(0 - score_rows(self.design, targets, *block[1:3]).loss)
+            return score_rows(block.design, targets, block.logits, block.weights, block.offset).loss
 
-        return np.concatenate(list(self._in_blocks(score, targets)))
+        losses = self._gather(score, NUMPY.BLOCK, self._checked(targets))
+        return np.asarray(0 - losses).reshape(self.logits.shape[:-1])
 
-    def interval(self, tail: Any, total: np.ndarray | None, noise: Any = None) -> np.ndarray:
-        """`[2, rows, K]` ends, each with the probability `tail` beyond it."""
+    def interval(self, level: float, total: Any = None) -> np.ndarray:
+        """Returns the two ends of each share's central interval, as `[2, ..., K]`."""
+        check_level(level)
+        return self.ends((1 - level) / 2, total)
+
+    def ends(self, tail: Any, total: Any, noise: np.ndarray | None = None) -> np.ndarray:
+        """Returns the points with the probability `tail` below and above them.
+
+        `tail` may be a column for the flattened rows. `noise` is as in `Marginals`.
+        """
+        totals = totals_for(total, self.logits.shape[:-1])
+        self._warn_of_nan()
 
         def ends_of(block: Forecast, tail: Any, total: Any, noise: Any) -> np.ndarray:
-            return block._marginals(total, noise).quantiles(tail, 1 - tail)
+            ends = Marginals(block._components(), total, noise).quantiles(tail, 1 - tail)
+            if (resolution := self.design.resolution) and total is None:
+                ends = np.where(ends <= resolution, 0, np.where(ends >= 1 - resolution, 1, ends))
+            return np.where(block._is_padding(), 0, ends).swapaxes(0, 1)
 
-        tails = np.broadcast_to(tail, (len(self.logits), 1))
-        ends = np.concatenate(list(self._in_blocks(ends_of, tails, total, noise)), 1)
-        if (resolution := self.design.resolution) and total is None:
-            ends = np.where(ends <= resolution, 0, np.where(ends >= 1 - resolution, 1, ends))
-        return np.where(self._is_empty(), 0, ends)
+        tails = np.broadcast_to(tail, (self._count(), 1))
+        ends = self._gather(ends_of, _MARGINALS_BLOCK, tails, totals, noise)
+        return np.ascontiguousarray(ends.swapaxes(0, 1)).reshape(2, *self.logits.shape)
 
-    def sample(self, count: int, total: np.ndarray | None, seed: Any) -> np.ndarray:
-        """`[count, rows, K]` shares or counts. The `seed` is as in `keras.random`."""
-        rng = np.random.default_rng(keras.ops.convert_to_numpy(_sampling.seed_from(seed)))
+    def sample(self, count: int, total: Any = None, seed: Any = None) -> np.ndarray:
+        """Returns `[count, ..., K]` shares, or counts with these totals."""
+        check_positive_integer("n", count)
+        totals, rng = totals_for(total, self.logits.shape[:-1]), generator_from(seed)
+        self._warn_of_nan()
 
-        def draws_of(block: Forecast, total: np.ndarray | None) -> np.ndarray:
-            log_weight, logits, alpha = block.components()
-            shares = draw_shares(log_weight, logits, alpha, count, rng)
+        def draws_of(block: Forecast, total: np.ndarray | None, seeds: np.ndarray) -> np.ndarray:
+            rng = np.random.default_rng(seeds[:1].tolist() or 0)
+            shares = draw_shares(block._components(), count, rng)
             if total is None:
                 shares = as_recorded(shares, self.design.resolution)
             else:
                 shares = draw_counts(shares, total, rng)
-            return np.where(block._is_empty(), 0, shares)
+            return np.where(block._is_padding(), 0, shares).swapaxes(0, 1)
 
-        return np.concatenate(list(self._in_blocks(draws_of, total)), 1)
+        seeds = rng.integers(2**62, size=self._count())
+        draws = self._gather(draws_of, max(NUMPY.BLOCK // count, 2**8), totals, seeds)
+        return np.ascontiguousarray(draws.swapaxes(0, 1)).reshape(count, *self.logits.shape)
 
-    def inside(self, targets: np.ndarray, level: float) -> np.ndarray:
-        """Each share's chance to be in its interval, under the randomized probability transform.
+    def coverage(self, targets: np.ndarray, level: float, weight: Any = 1.0) -> np.ndarray:
+        """Returns, for each class, the weighted fraction of the rows that are in their interval."""
+        check_level(level)
+        covered = diagnostics.mean_coverage(diagnostics.inside(self.spans(targets), level), weight)
+        is_lost = self._is_nan() & targets.any(-1)
+        return covered * np.nan if is_lost.any() else covered
 
-        A zero or a count spans a range of the distribution function, of which a part may be inside.
-        Padding, and a share that cannot vary, get NaN.
+    def residuals(self, targets: np.ndarray, seed: Any = None) -> np.ndarray:
+        """Returns randomized quantile residuals. Padding and absent classes get NaN."""
+        rng = generator_from(seed)
+        return diagnostics.residuals(self.spans(targets), rng).reshape(self.logits.shape)
+
+    def plot(self, targets: np.ndarray, names: Sequence[Any] | None = None) -> Any:
+        """Returns a Matplotlib figure of the fit, for a fixed sample of the rows."""
+        targets = self._checked(targets)
+        places = np.flatnonzero(targets.any(1) & ~self._is_nan().ravel())
+        if not len(places):
+            raise ValueError("No row has targets and a prediction, so there is nothing to plot.")
+        count = max(_PLOTTED_ENTRIES // self.design.classes, _FEWEST_PLOTTED_ROWS)
+        places = np.random.default_rng(0).permutation(places)[:count]
+        sample, targets = self._block(places, self.design, self.weights), targets[places]
+        shares = targets / targets.sum(1, keepdims=True)
+        return diagnostics.figure(sample._mean(), shares, sample.spans(targets), names)
+
+    def spans(self, targets: np.ndarray) -> np.ndarray:
+        """Returns the distribution function just below each target and at it: `[2, rows, K]`.
+
+        The two differ for a zero or a count. Padding, and a share that cannot vary, get NaN.
         """
-        below, up_to = np.concatenate(list(self._in_blocks(Forecast._span, targets)), 1)
-        lowest, highest = (1 - level) / 2, (1 + level) / 2
-        overlap = np.minimum(up_to, highest) - np.maximum(below, lowest)
-        is_a_range = up_to > below
-        chance = np.where(
-            is_a_range,
-            overlap.clip(0) / np.where(is_a_range, up_to - below, 1),
-            overlap >= up_to - below,
-        )
-        return np.where(targets.any(1, keepdims=True) & ~np.isnan(below), chance, np.nan)
 
-    def _span(self, targets: np.ndarray) -> np.ndarray:
-        """The distribution function just below each target, and at it."""
-        total = targets.sum(1, keepdims=True, dtype=float)
-        total = np.where(total > 0, total, 1)
-        if (resolution := self.design.resolution) is None:
-            return self._marginals(total).cdf(targets - 1, targets)
-        shares = targets / total
-        below = np.where(shares <= resolution, -1, np.minimum(shares, 1 - resolution))
-        up_to = np.where(shares >= 1 - resolution, 1, np.maximum(shares, resolution))
-        return self._marginals(None).cdf(below, up_to)
+        def spans_of(block: Forecast, targets: np.ndarray) -> np.ndarray:
+            total = targets.sum(1, keepdims=True, dtype=float)
+            is_padding, total = total == 0, np.where(total > 0, total, 1)
+            if (resolution := self.design.resolution) is None:
+                spans = Marginals(block._components(), total).cdf(np.stack([targets - 1, targets]))
+            else:
+                shares = targets / total
+                below = np.where(shares <= resolution, -1, np.minimum(shares, 1 - resolution))
+                up_to = np.where(shares >= 1 - resolution, 1, np.maximum(shares, resolution))
+                spans = Marginals(block._components(), None).cdf(np.stack([below, up_to]))
+            return np.where(is_padding, np.nan, spans).swapaxes(0, 1)
 
-    def _marginals(self, total: np.ndarray | None, noise: Any = None) -> Marginals:
-        """The reserve is too light to matter here."""
-        log_weight, logits, alpha = (x[:, :-1] for x in self.components())
-        return Marginals(np.exp(log_weight), logits, alpha, total, 0 if noise is None else noise)
+        return self._gather(spans_of, _MARGINALS_BLOCK, self._checked(targets)).swapaxes(0, 1)
 
-    def _is_empty(self) -> np.ndarray:
+    def _checked(self, targets: np.ndarray) -> np.ndarray:
+        """Returns valid targets as `[rows, K]`."""
+        self._warn_of_nan(targets.any(-1))
+        targets, logits = (x.reshape(-1, self.design.classes) for x in (targets, self.logits))
+        require_targets(self.design.resolution is None, targets, logits)
+        return targets
+
+    def _count(self) -> int:
+        return math.prod(self.logits.shape[:-1])
+
+    def _mean(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.where(self._is_padding(), 0, special.softmax(self.logits, -1))
+
+    def _components(self) -> Components:
+        return components_of(self.design, self.logits, self.weights, self.offset)
+
+    def _is_padding(self) -> np.ndarray:
         return np.asarray((self.logits == -np.inf).all(-1, keepdims=True))
 
-    def _in_blocks(self, function: Callable[..., Any], *arrays: Any) -> Iterator[Any]:
-        """`function` of each block of rows, and of its part of each array that is not None."""
-        rows, step = len(self.logits), max(_BLOCK // self.design.classes, 1)
-        weights = np.broadcast_to(self.weights, (rows, self.design.size))
-        starts = range(0, max(rows, 1), step)
-        bar = keras.utils.Progbar(len(starts), verbose=self.verbose, unit_name="block")
-        for start in starts:
-            part = slice(start, start + step)
-            block = Forecast(self.design, self.logits[part], weights[part])
-            yield function(block, *(None if x is None else x[part] for x in arrays))
-            bar.add(1)
+    def _is_nan(self) -> np.ndarray:
+        return np.asarray(~(self.logits < np.inf).all(-1))
 
+    def _warn_of_nan(self, used: Any = True) -> None:
+        if len(places := np.flatnonzero(self._is_nan() & used)):
+            warn(
+                f"The predictions of {len(places):,} of {self._count():,} rows are NaN or "
+                f"infinite, first in row {places[0]}. Their results are NaN, and so is any "
+                "coverage. Check the model's inputs for missing values, or leave those rows out."
+            )
 
-def mean_coverage(inside: np.ndarray, weight: Any = 1.0) -> np.ndarray:
-    """The mean of each column of `Forecast.inside`; NaN for one with no value."""
-    counted = np.where(np.isnan(inside), 0, np.reshape(weight, (-1, 1)))
-    with np.errstate(invalid="ignore"):
-        return np.asarray((counted * np.nan_to_num(inside)).sum(0) / counted.sum(0))
+    def _block(self, index: Any, design: Spread, weights: np.ndarray) -> "Forecast":
+        """Returns the forecast for some of the flattened rows."""
+        offset = np.reshape(self.offset, -1)[index] if np.ndim(self.offset) else self.offset
+        logits = self.logits.reshape(-1, design.classes)[index]
+        return Forecast(design, logits, weights[index] if weights.ndim > 1 else weights, offset)
+
+    def _gather(self, function: Callable[..., Any], entries: int, *arrays: Any) -> np.ndarray:
+        """Joins `function(block, *parts)` for blocks of rows. An array may also be None."""
+        design, weights = self.design.simplest(self.weights)
+        blocks = NUMPY.row_blocks(self._count(), design.classes * design.components, entries)
+        whole = self._block(slice(None), design, weights)  # It flattens the rows only once.
+
+        def on_block(index: slice) -> np.ndarray:
+            block = whole._block(index, design, weights)
+            parts = [None if x is None else x[index] for x in arrays]
+            with np.errstate(all="ignore"):
+                return np.asarray(function(block, *parts))
+
+        return np.concatenate(list(self._counted(map_on_threads(on_block, blocks), len(blocks))))
+
+    def _counted(self, results: Iterator[Any], count: int) -> Iterator[Any]:
+        bar = self.progress and self.progress(count)
+        for result in results:
+            yield result
+            if bar:
+                bar.add(1)

@@ -1,110 +1,143 @@
-"""The negative log likelihood of shares or counts under a `Spread`, fused into one kernel."""
+"""The negative log likelihood of shares or counts under a spread, and its gradients."""
 
-import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_cc import _backend
-from keras_cc._backend import Kernel, Plan, Tensor, bound, ops
-from keras_cc._family import count_kernel, in_fixed_blocks, tilted_kernel
-from keras_cc._spread.design import Spread
-
-_PLAN = Plan(block=2**17)
+from keras_cc._arrays import NUMPY, Plan
+from keras_cc._family import count_kernel, tilted_kernel
+from keras_cc._kernel import Quadrature, Untilted
+from keras_cc._spread.design import RESERVE, Spread
+from keras_cc._spread.mixture import Mixture, flat
 
 
 class Scored(NamedTuple):
-    """For each row. The arrays of components by classes are flattened."""
+    """One entry for each row. The gradients hold the correction of the means fixed.
 
-    loss: Tensor
-    in_outputs: Tensor  # Its gradients, with the correction held fixed.
-    in_weights: Tensor
-    correction: Tensor
-    log_weight: Tensor
-    logits: Tensor
-    alpha: Tensor
-
-
-def score_mixture(
-    spread: Spread, targets: Tensor, outputs: Tensor, weights: Tensor, correction: Tensor
-) -> Scored:
-    """For float32 arrays of one row each. A row of zeros in `targets` is padding.
-
-    A `correction` of NaN is found anew, and any other is kept. Holding it fixed changes a gradient
-    by a multiple of `targets - mean`, whose expectation is zero.
+    That changes them by a multiple of `targets - mean`, whose expectation is zero.
     """
-    resolution = ops.full_like(targets[:, :1], spread.resolution or 0.0)
-    arrays = targets, outputs, weights, correction, resolution
-    return Scored(*_backend.run(_kernel_for(spread), *arrays, plan=_PLAN))
+
+    loss: np.ndarray
+    in_outputs: np.ndarray
+    in_weights: np.ndarray
+    correction: np.ndarray  # `[rows, components, K]`
+
+
+class Components(NamedTuple):
+    """Each row's mixture. The last component is the reserve."""
+
+    log_weight: np.ndarray  # `[rows, components + 1]`
+    logits: np.ndarray  # `[rows, components + 1, K]`
+    alpha: np.ndarray  # Likewise.
 
 
 def score_rows(
-    spread: Spread,
-    targets: np.ndarray | None,
+    design: Spread,
+    targets: np.ndarray,
     outputs: np.ndarray,
     weights: np.ndarray,
+    offset: Any = 0.0,
     correction: np.ndarray | None = None,
+    keep_correction: bool = False,
 ) -> Scored:
-    """`score_mixture` for `[rows, K]` arrays of any length. The weights broadcast with them."""
-    rows = len(outputs)
+    """Scores `[rows, K]` targets. A row of zeros is padding, and gets 0.
+
+    Args:
+        design: The layout of the weights.
+        targets: Shares or counts that `require_targets` accepts.
+        outputs: The logits of the predicted shares.
+        weights: One vector, or one for each row.
+        offset: Added to each row's log concentration.
+        correction: From an earlier result, to start the search for the new one from.
+        keep_correction: Whether to use that correction as it is.
+    """
     if correction is None:
-        correction = np.full((rows, spread.components * spread.classes), np.nan)
-    top = np.max(outputs, -1, keepdims=True)
-    outputs = np.where(top == -np.inf, 0, outputs - np.where(top == -np.inf, 0, top))
-    targets = np.zeros_like(outputs) if targets is None else targets
-    weights = np.broadcast_to(weights, (rows, spread.size))
-    resolution = np.full((rows, 1), spread.resolution or 0)
-    arrays = (np.asarray(x, "float32") for x in (targets, outputs, weights, correction, resolution))
-    return Scored(*in_fixed_blocks(_kernel_for(spread), *arrays, plan=_PLAN))
+        correction = np.broadcast_to(
+            np.float32(0), (len(outputs), design.components, design.classes)
+        )
+
+    def kernel(mixture: Mixture, targets: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, ...]:
+        start = start.swapaxes(0, 1)
+        return _score(mixture, targets, start if keep_correction else mixture.corrected(start))
+
+    return Scored(*_run(kernel, design, outputs, weights, offset, np.float32(targets), correction))
 
 
-def _kernel_for(spread: Spread) -> Kernel:
-    """It takes the resolution as a last column, so that a new one does not compile again."""
-    return bound(_kernel, dataclasses.replace(spread, resolution=spread.resolution and 1.0))
+def components_of(
+    design: Spread, outputs: np.ndarray, weights: np.ndarray, offset: Any = 0.0
+) -> Components:
+    """Returns the mixture of each row. The arguments are those of `score_rows`."""
+
+    def kernel(mixture: Mixture) -> tuple[np.ndarray, ...]:
+        logits = mixture.logits(mixture.corrected(np.zeros_like(mixture.alpha)))
+        reserve_weight = 0 * mixture.log_weight[0] + math.log(RESERVE)
+        log_weight, logits, alpha = (
+            np.concatenate([fitted, reserve[None]]).swapaxes(0, 1)
+            for fitted, reserve in (
+                (mixture.log_weight, reserve_weight),
+                (logits, _reserve_logits(mixture)),
+                (mixture.alpha, mixture.reserve_alpha),
+            )
+        )
+        return log_weight[..., 0], logits, alpha
+
+    return Components(*_run(kernel, design, outputs, weights, offset))
 
 
-def _kernel(
-    spread: Spread,
-    targets: Tensor,
-    outputs: Tensor,
-    weights: Tensor,
-    given: Tensor,
-    resolution: Tensor,
-) -> tuple[Tensor, ...]:
-    size, count = spread.classes, spread.components + 1
-    absent, unknown = outputs == -math.inf, given != given
-    given = ops.reshape(ops.where(unknown, 0.0, given), (-1, count - 1, size))
-    mixture = spread.mixture(outputs, weights, given)
-    logits, change = spread.corrected(mixture, absent, unknown[:, :1])
-    correction, logits = given + change, ops.where(absent[:, None], -math.inf, logits)
+def _run(
+    kernel: Any, design: Spread, outputs: np.ndarray, weights: np.ndarray, offset: Any, *arrays: Any
+) -> Any:
+    """Calls `kernel(mixture, *arrays)` for each block of rows."""
+    weights = np.atleast_2d(weights).astype("float32")
+    offset = np.broadcast_to(np.float32(offset), len(outputs))
 
-    repeated = targets[:, None] + ops.zeros_like(mixture.alpha)
-    n, eta, alpha = [ops.reshape(x, (-1, size)) for x in (repeated, logits, mixture.alpha)]
-    if spread.resolution is None:
-        losses, *gradients = count_kernel(n, eta, alpha)[:3]
-    else:
-        losses, *gradients = tilted_kernel(n, eta, alpha, resolution[:1], 0.0)[:3]
-    gradient = ops.concatenate(gradients, -1)
-    joint = mixture.log_weight - ops.reshape(losses, (-1, count, 1))
-    best = ops.max(joint, 1, keepdims=True)
-    chances = ops.exp(joint - best)
-    total = ops.sum(chances, 1, keepdims=True)
-    used = ops.any(targets != 0, -1)
-    chances = ops.where(used[:, None, None], chances / total, 0.0)
-    gradient = ops.where(chances > 1e-12, ops.reshape(gradient, (-1, count, 2 * size)), 0.0)
+    def on_block(outputs: Any, offset: Any, places: Any, *arrays: Any) -> Any:
+        top = flat(outputs).max(-1, keepdims=True)
+        shifted = np.float32(NUMPY.where(top == -np.inf, 0.0, flat(outputs) - top))
+        own = weights[places] if len(weights) > 1 else weights
+        return kernel(Mixture(design, shifted, own, offset[:, None]), *arrays)
 
-    def parameters_of(outputs: Tensor, weights: Tensor) -> Tensor:
-        again = spread.mixture(outputs, weights, correction)
-        return ops.concatenate([again.logits, again.alpha, again.log_weight], -1)
+    if not len(weights):
+        weights = np.zeros((1, design.size), "float32")
+    plan = Plan(block=NUMPY.BLOCK // design.components)
+    return NUMPY.run(on_block, outputs, offset, np.arange(len(outputs)), *arrays, plan=plan)
 
-    upstream = ops.concatenate([chances * gradient, -chances], -1)
-    in_outputs, in_weights = _backend.pullback(parameters_of, upstream, outputs, weights)
-    return (
-        ops.where(used, -(best + ops.log(total))[:, 0, 0], 0.0),
-        in_outputs,
-        in_weights,
-        ops.reshape(correction, (-1, (count - 1) * size)),
-        mixture.log_weight[..., 0],
-        *(ops.reshape(x, (-1, count * size)) for x in (logits, mixture.alpha)),
+
+def _score(mixture: Mixture, targets: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, ...]:
+    design, shape, targets = mixture.design, mixture.alpha.shape, flat(targets)
+
+    def score(integrate: Any, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        if design.resolution is None:
+            return count_kernel(*map(flat, arrays), integrate)[:3]
+        return tilted_kernel(*map(flat, arrays), design.resolution, 0.0, integrate)[:3]
+
+    repeated = np.broadcast_to(targets, shape)
+    losses, *gradients = score(Quadrature, repeated, mixture.logits(correction), mixture.alpha)
+    of_reserve, _, in_reserve = score(
+        Untilted, targets, _reserve_logits(mixture), mixture.reserve_alpha
     )
+    joint = mixture.log_weight[..., 0] - losses.reshape(shape[:2])
+    joint = np.concatenate([joint, math.log(RESERVE) - of_reserve[None]])
+    best = joint.max(0)
+    responsibility = np.exp(joint - best)
+    total, is_padding = responsibility.sum(0), ~targets.any(-1)
+    responsibility = NUMPY.where(is_padding, 0.0, responsibility / total)[..., None]
+
+    def weighted(gradient: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """A component that cannot have made the row may have no finite gradient."""
+        product = weight * gradient
+        return product if np.isfinite(product).all() else np.where(weight > 1e-12, product, 0)
+
+    in_outputs, in_weights = mixture.gradients(
+        correction,
+        *(weighted(gradient.reshape(shape), responsibility[:-1]) for gradient in gradients),
+        -responsibility[:-1],
+        weighted(in_reserve, responsibility[-1]),
+    )
+    loss = NUMPY.where(is_padding, 0.0, -(best + np.log(total)))
+    return loss, in_outputs, in_weights, correction.swapaxes(0, 1)
+
+
+def _reserve_logits(mixture: Mixture) -> np.ndarray:
+    return np.asarray(NUMPY.where(mixture.absent, -math.inf, np.zeros_like(mixture.reserve_alpha)))

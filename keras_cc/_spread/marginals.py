@@ -1,146 +1,161 @@
 """One share's distribution under a mixture, and that of a count which is drawn from the share.
 
 A component's log odds are cut into segments between its quantiles, and each is taken as a normal
-of the same mean and variance. That makes the distribution function smooth, and cheap to bisect.
+of the same mean and variance. That makes the distribution function smooth, and cheap to invert.
 """
 
 import math
-import statistics
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from keras_cc import _backend
-from keras_cc._backend import Tensor, bound, ops
-from keras_cc._family import in_fixed_blocks, log_odds_table
+from keras_cc._family import log_odds_table
+from keras_cc._spread.likelihood import Components
 
-# Levels that are densest in the tails, where intervals end.
-_LEVELS = tuple(map(statistics.NormalDist().cdf, 1.75 * np.sinh(np.linspace(-1.5, 1.5, 49))))
-_BISECTIONS = 26
-Cdf = Callable[[Tensor], Tensor]
+# Probabilities that are densest in the tails, where intervals end.
+_PROBABILITIES = special.ndtr(1.75 * np.sinh(np.linspace(-1.5, 1.5, 49)))
+_MASS_BELOW = np.array([0, *_PROBABILITIES[1:-1], 1], "float32")
+_MASS = np.diff(_MASS_BELOW)
+_NEAR = 5  # Only this many segments around a point are partly on each side of it.
+_LARGEST_ODDS = 90.0  # Beyond these log odds, float32 has no other share than 0 or 1.
+_MOST_STEPS, _TOLERANCE = 40, 5e-7
 
 
 class Marginals:
-    """For `[rows, components]` weights, and `[rows, components, K]` logits and concentrations.
+    """The distribution of each share of some rows. The reserve is too light to matter here.
+
+    Inside, an array has one entry for each class of each row on its last axis.
 
     Args:
+        components: The rows' mixtures.
         total: `[rows, 1]`, for counts with these totals in place of shares.
         noise: The standard deviation of a normal that is added to each share's log odds.
     """
 
-    def __init__(
-        self,
-        weight: np.ndarray,
-        logits: np.ndarray,
-        alpha: np.ndarray,
-        total: np.ndarray | None,
-        noise: Any = 0.0,
-    ) -> None:
-        rows, self.count, size = logits.shape
-        table = log_odds_table(logits, alpha, _LEVELS).swapaxes(1, 2)
-        self.fixed = table[:, :, 0, 0]  # The log odds of a share that cannot vary are infinite.
+    def __init__(self, components: Components, total: np.ndarray | None, noise: Any = None) -> None:
+        log_weight, logits, alpha = (x[:, :-1].swapaxes(0, 1) for x in components)
+        count, *self.shape = logits.shape
+        flat = (x.reshape(-1, self.shape[1]) for x in (logits, alpha))
+        table = log_odds_table(*flat, _PROBABILITIES).reshape(len(_PROBABILITIES), count, -1)
+        self.fixed = table[0, 0]  # The log odds of a share that cannot vary are infinite.
         self.varies = np.isfinite(self.fixed)
-        table = np.where(self.varies[..., None, None], table, 0)
-        self.table = table.reshape(rows, size, self.count * len(_LEVELS))
-        self.weight = np.broadcast_to(weight[:, None], (rows, size, self.count))
-        self.total, self.noise = total, noise
+        self.table = table if self.varies.all() else np.where(self.varies, table, 0)
+        self.weight = np.repeat(special.softmax(log_weight, 0), self.shape[1], 1)
+        self.total = None if total is None else self._entries(total)
+        left, right = self.table[:-1], self.table[1:]
+        self.centre, self.scale = (left + right) / 2, np.abs(right - left) / math.sqrt(12)
+        self.near = _NEAR if noise is None else len(_MASS)
+        if noise is not None:
+            self.scale = np.hypot(self.scale, self._entries(noise))
 
     def quantiles(self, lower: Any, upper: Any) -> np.ndarray:
-        """`[2, rows, K]` shares, or counts over their total, at two probabilities."""
-        ends = self._run(lower, upper, inverse=True)
-        constant = np.where(np.isnan(self.fixed), np.nan, self.fixed > 0)
-        return np.where(self.varies, ends if self.total is None else ends / self.total, constant)
-
-    def cdf(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """`[2, rows, K]` probabilities up to two shares or counts; NaN for one that cannot vary."""
-        points, highest = np.stack([lower, upper]), 1 if self.total is None else self.total
+        """Returns `[2, rows, K]` shares, or counts over their total, at two probabilities."""
+        goals = [self._entries(probability) for probability in (lower, upper)]
         if self.total is None:
-            inner = special.logit(points).clip(-90, 90)
+            ends = special.expit([self._odds_at(goal) for goal in goals])
         else:
-            inner = points.clip(0, highest - 1)
-        found = np.where(points >= highest, 1, self._run(inner[0], inner[1], False).clip(0, 1))
-        return np.where(self.varies, np.where(points < 0, 0, found), np.nan)
+            cdf = self._count_cdf()
+            ends = np.array([self._count_at(cdf, goal) for goal in goals]) / self.total
+        constant = np.where(np.isnan(self.fixed), np.nan, self.fixed > 0)
+        return np.where(self.varies, ends, constant).reshape(2, *self.shape)
 
-    def _run(self, lower: Any, upper: Any, inverse: bool) -> np.ndarray:
-        total = 1 if self.total is None else self.total
-        columns = np.broadcast_arrays(self.fixed, lower, upper, total, self.noise)[1:]
-        others = np.concatenate([np.stack(columns, -1), self.weight], -1, dtype="float32")
-        kernel = bound(_kernel, self.count, self.total is not None, inverse)
-        (found,) = in_fixed_blocks(kernel, self.table, others, entries=2**16)
-        return np.moveaxis(found, -1, 0).astype(float)
+    def cdf(self, points: np.ndarray) -> np.ndarray:
+        """Returns the probability up to each of `[n, rows, K]` shares or counts.
 
+        It is NaN for a share that cannot vary.
+        """
+        shape, points = points.shape, points.reshape(len(points), -1)
+        if self.total is None:
+            highest, everywhere = 1, np.arange(points.shape[1])
+            odds = np.float32(special.logit(points.clip(0, 1)).clip(-_LARGEST_ODDS, _LARGEST_ODDS))
+            inner = [self._odds_cdf(values, everywhere)[0] for values in odds]
+        else:
+            highest = self.total
+            inner = list(map(self._count_cdf(), np.float32(points.clip(0, highest - 1))))
+        probability = np.where(points >= highest, 1, np.where(points < 0, 0, np.clip(inner, 0, 1)))
+        return np.where(self.varies, probability.astype(float), np.nan).reshape(shape)
 
-def _kernel(
-    count: int, of_counts: bool, inverse: bool, table: Tensor, others: Tensor
-) -> tuple[Tensor]:
-    # `[segments, 1, rows]`, against points that are `[2, rows]`.
-    table = ops.transpose(ops.reshape(table, (-1, count, len(_LEVELS))), (1, 2, 0))
-    others, shape = ops.transpose(others), (count * (len(_LEVELS) - 1), 1, -1)
-    given, total, noise, weight = others[:2], others[2], others[3], others[4:]
-    mass = _backend.constant(np.diff([0, *_LEVELS[1:-1], 1])[:, None], table)
-    mass = ops.reshape(mass * weight[:, None] / ops.sum(weight, 0), shape)
-    left, right = (ops.reshape(x, shape) for x in (table[:, :-1], table[:, 1:]))
-    centre, spread = (left + right) / 2, ops.sqrt(ops.square(right - left) / 12 + noise * noise)
-    if of_counts:
-        cdf = _count_cdf(mass, centre, spread, total)
-        return (ops.transpose(_least_count(cdf, given, total) if inverse else cdf(given)),)
-    cdf = _odds_cdf(mass, centre, spread)
-    if not inverse:
-        return (ops.transpose(cdf(given)),)
-    bounds = ops.min(centre - 6 * spread, 0), ops.max(centre + 6 * spread, 0)
-    return (ops.transpose(_least_share(cdf, given, bounds)),)
+    def _entries(self, values: Any) -> np.ndarray:
+        return np.broadcast_to(values, self.shape).astype("float32").ravel()
 
+    def _odds_cdf(self, odds: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the distribution function and the density of the entries at `places`."""
+        stride = self.centre[0].size
+        starts = places + len(self.varies) * np.arange(len(self.weight))[:, None]
+        segment = np.zeros_like(starts)
+        for step in 32, 16, 8, 4, 2, 1:  # A binary search. The table's last entry repeats.
+            ahead = np.minimum(segment + step, len(_MASS))
+            segment = segment + step * (self.table.take(ahead * stride + starts) < odds)
+        first = (segment - self.near // 2).clip(0, len(_MASS) - self.near)
+        segments = first + np.arange(self.near)[:, None, None]
+        chosen, mass = segments * stride + starts, _MASS.take(segments)
+        inverse = 1 / np.maximum(self.scale.take(chosen), 1e-7)
+        z = (odds - self.centre.take(chosen)) * inverse
+        below = _MASS_BELOW.take(first) + (mass * special.ndtr(z)).sum(0)
+        density = (mass * inverse * np.exp(np.maximum(-z * z / 2, -50))).sum(0)
+        weight = self.weight.take(starts)
+        return (weight * below).sum(0), (weight * density).sum(0) / math.sqrt(2 * math.pi)
 
-def _odds_cdf(mass: Tensor, centre: Tensor, spread: Tensor) -> Cdf:
-    inverse = 1 / ops.maximum(spread, 1e-7)
-    return lambda odds: ops.sum(mass * _normal_cdf((odds - centre) * inverse), 0)
+    def _odds_at(self, goal: np.ndarray) -> np.ndarray:
+        """Inverts the distribution function by Newton's method, within a shrinking bracket."""
+        low = (self.centre - 6 * self.scale).min((0, 1)).clip(-_LARGEST_ODDS, _LARGEST_ODDS)
+        high = (self.centre + 6 * self.scale).max((0, 1)).clip(-_LARGEST_ODDS, _LARGEST_ODDS)
+        places = np.arange(len(goal))
+        nearest = np.searchsorted(_PROBABILITIES[:-1], goal)
+        odds = (self.weight * self.table[nearest, :, places].T).sum(0).clip(low, high)
+        solution, last_step = odds.copy(), high - low
+        for _ in range(_MOST_STEPS):
+            probability, density = self._odds_cdf(odds, places)
+            miss = probability - goal
+            low, high = np.where(miss < 0, odds, low), np.where(miss < 0, high, odds)
+            newton = odds - miss / np.maximum(density, 1e-20)
+            is_safe = (low <= newton) & (newton <= high) & (np.abs(newton - odds) < last_step / 2)
+            moved = np.where(is_safe, newton, (low + high) / 2)
+            is_open, last_step = np.abs(miss) > _TOLERANCE, np.abs(moved - odds)
+            solution[places] = np.where(is_open | is_safe, moved, odds)
+            unfinished = np.flatnonzero(is_open & (last_step > _TOLERANCE * np.abs(odds)))
+            if not len(unfinished):
+                break
+            state = moved, low, high, goal, last_step, places
+            odds, low, high, goal, last_step, places = (x[unfinished] for x in state)
+        return np.asarray(solution, float)
 
+    def _count_cdf(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Returns the distribution function, for counts from 0 to one less than the total."""
+        total: Any = self.total
+        mass = _MASS[:, None, None] * self.weight
+        centre, scale = self.centre.clip(-40, 40), self.scale * (np.abs(self.centre) < 40)
+        root = np.exp(-centre / 3)
+        none = np.exp(-total * np.log1p(np.exp(centre)))
+        not_all = -np.expm1(-total * np.log1p(np.exp(-centre)))
 
-def _least_share(cdf: Cdf, goal: Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
-    def bisect(_: Tensor, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        low, high = state
-        middle = (low + high) / 2
-        below = cdf(middle) < goal
-        return ops.where(below, middle, low), ops.where(below, high, middle)
+        def cdf(n: np.ndarray) -> np.ndarray:
+            # The binomial's, by the cube roots of Camp and Paulson.
+            a, b = 1 / (9 * (total - n)), 1 / (9 * (n + 1))
+            ratio = np.cbrt(a / b) * root
+            inverse = 1 / np.sqrt(a + b * ratio * ratio)
+            z = ((1 - b) * ratio - (1 - a)) * inverse
+            slope = ratio * inverse * (a * (1 - b) + b * (1 - a) * ratio) * inverse * inverse / 3
+            probability = special.ndtr(z / np.sqrt(1 + np.square(slope * scale)))
+            # Their error is largest at the two ends, where the exact value is simple.
+            ends = np.flatnonzero((n == 0) | (n == total - 1))
+            exact = np.where(n[ends] == 0, none[..., ends], not_all[..., ends])
+            error = (mass[..., ends] * (exact - special.ndtr(z[..., ends]))).sum((0, 1))
+            probability = (mass * probability).sum((0, 1))
+            probability[ends] = probability[ends] + error
+            return np.asarray(probability)
 
-    # Beyond these log odds, float32 has no other share than 0 or 1.
-    start = tuple(ops.clip(bound, -90.0, 90.0) + 0 * goal for bound in bounds)
-    odds = ops.fori_loop(0, _BISECTIONS, bisect, start)[1]
-    return 1 / (1 + ops.exp(-odds))
+        return cdf
 
-
-def _count_cdf(mass: Tensor, centre: Tensor, spread: Tensor, total: Tensor) -> Cdf:
-    """For counts from 0 to one less than the total."""
-    centre, spread = ops.clip(centre, -40.0, 40.0), ops.where(ops.abs(centre) < 40, spread, 0.0)
-    root = ops.exp(-centre / 3)
-    log_rest = -ops.log1p(ops.exp(centre))
-    none, not_all = ops.exp(total * log_rest), 1 - ops.exp(-total * ops.log1p(ops.exp(-centre)))
-
-    def cdf(n: Tensor) -> Tensor:
-        # The binomial's, by the cube roots of Camp and Paulson, whose error is largest at its ends.
-        a, b = 1 / (9 * (total - n)), 1 / (9 * (n + 1))
-        ratio = ops.exp(ops.log(a / b) / 3) * root
-        inverse = ops.rsqrt(a + b * ratio * ratio)
-        z = ((1 - b) * ratio - (1 - a)) * inverse
-        slope = ratio * (a * (1 - b) + b * (1 - a) * ratio) * inverse**3 / 3
-        blurred = _normal_cdf(z * ops.rsqrt(1 + ops.square(slope * spread)))
-        error = ops.where(n == 0, none, not_all) - _normal_cdf(z)
-        return ops.sum(mass * (blurred + ops.where((n == 0) | (n == total - 1), error, 0.0)), 0)
-
-    return cdf
-
-
-def _least_count(cdf: Cdf, goal: Tensor, total: Tensor) -> Tensor:
-    def bisect(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        middle = ops.minimum(low + ops.floor((high - low) / 2), total - 1)
-        below = cdf(middle) < goal
-        return ops.where(below, middle + 1, low), ops.where(below, high, middle)
-
-    start = 0 * goal, total + 0 * goal
-    return ops.while_loop(lambda low, high: ops.any(low < high), bisect, start, _BISECTIONS)[1]
-
-
-def _normal_cdf(z: Tensor) -> Tensor:
-    return 0.5 + 0.5 * ops.erf(z * math.sqrt(0.5))
+    def _count_at(self, cdf: Callable[[np.ndarray], np.ndarray], goal: np.ndarray) -> np.ndarray:
+        """Finds by bisection the least count whose distribution function reaches the goal."""
+        total: Any = self.total
+        low, high = 0 * total, total
+        while (is_open := low < high).any():
+            middle = np.minimum(low + (high - low) // 2, total - 1)
+            is_below = cdf(middle) < goal
+            low = np.where(is_open & is_below, middle + 1, low)
+            high = np.where(is_open & ~is_below, middle, high)
+        return np.asarray(high, float)

@@ -1,21 +1,82 @@
-"""Whether a fitted spread describes the rows that it was fitted to."""
+"""The warnings that a fitted spread may call for. Each function returns a message, or None."""
 
 import numpy as np
 
-from keras_cc._checks import CONCENTRATIONS
-from keras_cc._spread.fitting import Fit, Observed
-from keras_cc._spread.forecast import Forecast, mean_coverage
+from keras_cc._limits import CONCENTRATIONS
+from keras_cc._spread.diagnostics import inside, mean_coverage
+from keras_cc._spread.fitting import Fit, Observed, effective_rows
+from keras_cc._spread.forecast import Forecast
+from keras_cc._spread.rescaling import Rescaling
 
 _LEVEL = 0.9
 # A miss counts if it is three standard errors beyond this: for all the shares, and for one.
 _ALLOWED = 0.03, 0.1
-_ENTRIES, _FEWEST_ROWS = 2**12, 16  # The size of the sample that is checked.
+# The sample that is checked has about this many entries, or this many rows up to a limit.
+_ENTRIES, _ROWS, _MOST_ENTRIES = 2**11, 16, 2**16
+_FEWEST_EFFECTIVE_ROWS = 20
+_MOST_BELOW_RESOLUTION = 0.03  # The fraction of the positive shares that may be below it.
 
 
-def doubts(fit: Fit, rows: Observed, remedy: str) -> str | None:
-    """A warning, if one is due. The `remedy` is for intervals that miss their level."""
-    design, rows = fit.design, rows.at_most(max(_ENTRIES // fit.design.classes, _FEWEST_ROWS))
-    forecast = Forecast(design, rows.logits, fit.weights_for(rows.features, rows.offset))
+def warnings_for(fit: Fit, rows: Observed, rescaling: Rescaling, remedy: str) -> list[str]:
+    """Runs all the checks below. `remedy` is for intervals that miss their level."""
+    messages = (
+        missing_classes(rescaling.missing),
+        too_few_rows(rows.weight),
+        coarse_resolution(fit.design.resolution, rows),
+        poor_fit(fit, rows, remedy),
+    )
+    return [message for message in messages if message]
+
+
+def too_few_rows(weight: np.ndarray) -> str | None:
+    """Warns if the rows, with these weights, are too few to measure a spread."""
+    count = effective_rows(weight)
+    if count >= _FEWEST_EFFECTIVE_ROWS - 1e-6:
+        return None
+    rows = f"{len(weight):,} rows"
+    if count < 0.9 * len(weight):
+        rows = f"{rows} whose weights make them count as {count:.1f}"
+    return (
+        f"The spread was fitted to {rows}. That is too few, so its intervals may cover far less "
+        f"than their level. Use at least {_FEWEST_EFFECTIVE_ROWS} rows of similar weight, and "
+        "better a few hundred."
+    )
+
+
+def coarse_resolution(resolution: float | None, rows: Observed) -> str | None:
+    """Warns if many of the recorded shares are below the resolution."""
+    if resolution is None:
+        return None
+    shares = rows.shares()
+    positive = shares[shares > 0]
+    # A share that was rounded to the resolution itself may come out a little below it.
+    below = np.mean(positive < 0.9 * resolution)
+    if below <= _MOST_BELOW_RESOLUTION:
+        return None
+    finer = 10 ** np.floor(np.log10(max(np.quantile(positive, 0.001), 1e-30)))
+    return (
+        f"{below:.0%} of the positive shares are below the resolution of {resolution:g}, where "
+        f"interval ends and draws are 0. To tell them from zeros, pass resolution={finer:g}."
+    )
+
+
+def missing_classes(classes: np.ndarray) -> str | None:
+    """Warns of the classes that `fit_rescaling` found to be missing."""
+    if not len(classes):
+        return None
+    return (
+        f"The classes {classes[:8].tolist()} are predicted often, but never occur in these rows, "
+        "so they get no bias. If the rows come from sorted data, shuffle it before the split. If "
+        "those classes cannot occur, mark them as absent."
+    )
+
+
+def poor_fit(fit: Fit, rows: Observed, remedy: str) -> str | None:
+    """Warns if the spread does not describe its own rows. `remedy` is for intervals that miss."""
+    classes = fit.design.classes
+    rows = rows.at_most(max(_ENTRIES // classes, min(_ROWS, _MOST_ENTRIES // classes), 2))
+    design, weights = fit.design.simplest(fit.weights)
+    forecast = Forecast(design, rows.logits, weights, fit.offset_for(rows))
     log_weight, _, alpha = forecast.components()
     logs = (np.exp(log_weight)[..., None] * np.log(alpha)).sum(1)
     alpha = np.exp(np.ma.masked_where(rows.logits == -np.inf, logs))
@@ -32,7 +93,7 @@ def doubts(fit: Fit, rows: Observed, remedy: str) -> str | None:
             "The concentration is at its lower bound: nearly every row is all one class. For "
             'single labels or votes, pass targets="counts".'
         )
-    if miss := _miss(forecast.inside(rows.targets, _LEVEL), rows.weight):
+    if miss := _miss(inside(forecast.spans(rows.targets), _LEVEL), rows.weight):
         return (
             f"The {_LEVEL:.0%} intervals cover {miss} in the rows that they were fitted to, so "
             f"they do not hold. {remedy}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._outputs import single
 
 SOFT, INDICES, LABELS = "soft_targets", "indices", "labels"

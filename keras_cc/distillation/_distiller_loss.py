@@ -7,8 +7,8 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import check_positive
+from keras_cc._arrays import Tensor
+from keras_cc._limits import check_positive
 from keras_cc._marks import SHARES, row_weights
 from keras_cc._outputs import resolve
 from keras_cc.distillation import _teachers

@@ -3,9 +3,9 @@
 import keras
 from keras import ops
 
-from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._marks import SOFTMAX
+from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import Meaning
 
 # A training step takes this many entries, or one row in this many if that is more.
@@ -26,7 +26,7 @@ def divergences(
     if meaning.kind == SOFTMAX and not meaning.smoothing:
         logs = ops.log_softmax(outputs / meaning.link.temperature if meaning.link else outputs)
     else:  # Undoing the smoothing can leave a share of 0, which counts as Keras's epsilon.
-        shares = _family.predicted_shares(outputs, meaning.kind, meaning.smoothing)
+        shares = predicted_shares(outputs, meaning.kind, meaning.smoothing)
         floor = ops.minimum(soft, keras.config.epsilon())
         logs = ops.log(ops.maximum(shares, floor) if meaning.smoothing else shares)
     values = ops.sum(ops.where(soft > _SMALLEST, soft * (ops.log(soft) - logs), 0.0), -1)

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from keras import ops
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import as_tensor, dtype_of
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
+from keras_cc._checks import as_tensor
 from keras_cc._marks import zero_rows
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import as_tensor
 from keras_cc._marks import SHARES, TILTED, mark, zero_rows
+from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import Meaning
 from keras_cc.distillation._divergence import divergences
 from keras_cc.distillation._labels import Labels, product
@@ -59,7 +59,7 @@ class Batch:
     def shares(self) -> Tensor:
         """What the exported student predicts, with its classes last."""
         outputs = ops.moveaxis(as_tensor(ops.stop_gradient(self.outputs)), self.meaning.axis, -1)
-        return _family.predicted_shares(outputs, self.meaning.kind, self.meaning.smoothing)
+        return predicted_shares(outputs, self.meaning.kind, self.meaning.smoothing)
 
     @property
     def scores(self) -> Tensor:

@@ -10,8 +10,9 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import as_targets, as_tensor, compute_dtype, dtype_of
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
+from keras_cc._checks import as_targets, as_tensor, compute_dtype
 from keras_cc._marks import TILTED, row_weights, zero_rows
 from keras_cc._outputs import Meaning, heads_in, shown_by
 from keras_cc.distillation._data import Given

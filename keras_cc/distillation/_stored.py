@@ -6,8 +6,8 @@ from typing import Any
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import dtype_of
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
 from keras_cc._marks import zero_rows
 
 BAD_INDICES = (

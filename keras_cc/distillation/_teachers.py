@@ -10,9 +10,11 @@ import keras
 from keras import ops
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import RESIDUE, as_tensor
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_tensor
+from keras_cc._limits import RESIDUE
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, cannot_be_probabilities, zero_rows
+from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import LOGITS, Meaning, heads_in, resolve, shown_by, single
 from keras_cc.distillation._holder import LooksAtItsFirstBatch
 
@@ -80,7 +82,7 @@ class Reader:
 def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | None) -> Tensor:
     if meaning.kind in (ETA, LAMBDA, TILTED):
         rows = ops.moveaxis(values, axis, -1)
-        shares = _family.predicted_shares(rows, meaning.kind, meaning.smoothing)
+        shares = predicted_shares(rows, meaning.kind, meaning.smoothing)
         values = ops.moveaxis(shares, -1, axis)
     if values.shape[axis] == 1:
         other = ops.zeros_like(values) if meaning.kind == LOGITS else 1 - values

@@ -12,10 +12,10 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import check_fraction, check_positive, check_positive_integer
+from keras_cc._arrays import Tensor
 from keras_cc._family import SoftmaxLink
 from keras_cc._hub import padding_mask, require_preprocessed
+from keras_cc._limits import check_fraction, check_positive, check_positive_integer
 from keras_cc._loops import run_watched
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
 from keras_cc._outputs import (

@@ -9,7 +9,7 @@ from keras.ops import where
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import as_rows, as_tensor, check_classes, check_covariance_size
 from keras_cc._sampling import acceptance_rate
 from keras_cc.distribution._marginals import Marginals, check_levels

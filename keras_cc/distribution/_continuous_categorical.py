@@ -9,7 +9,7 @@ from keras.ops import where
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import ops
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._family import log_of_probs
 from keras_cc._sampling import GRADIENTS, check_options
 from keras_cc.distribution._base import SimplexDistribution, derived, is_live, parameter, share_rows

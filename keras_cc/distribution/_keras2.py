@@ -6,7 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 import tf_keras
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc.distribution._continuous_categorical import ContinuousCategorical
 from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 

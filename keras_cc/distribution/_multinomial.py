@@ -10,8 +10,9 @@ from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import as_tensor, check_covariance_size, is_supported
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_tensor, check_covariance_size
+from keras_cc._limits import is_supported
 from keras_cc.distribution._base import is_live, unwrapped
 from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 

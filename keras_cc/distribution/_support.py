@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._sampling import usable_rows
 
 tfb = tfp.bijectors

@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 from keras.ops import where
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 
 _SPACES = tfp.experimental.tangent_spaces
 

@@ -11,19 +11,11 @@ from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
 from keras_cc import _family, ops
-from keras_cc._backend import Tensor
-from keras_cc._checks import (
-    CONCENTRATIONS,
-    RESOLUTION,
-    UNSUPPORTED,
-    as_tensor,
-    check_broadcast,
-    check_resolution,
-    compute_dtype,
-    dtype_of,
-    is_supported,
-)
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
+from keras_cc._checks import as_tensor, check_broadcast, compute_dtype
 from keras_cc._kernel import exact_saddle
+from keras_cc._limits import CONCENTRATIONS, RESOLUTION, UNSUPPORTED, check_resolution, is_supported
 from keras_cc._sampling import GAMMA, sample_tilted, tilted_rows
 from keras_cc.distribution._base import (
     SimplexDistribution,

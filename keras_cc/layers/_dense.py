@@ -7,8 +7,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_cc._backend import Tensor
-from keras_cc._checks import ONE_COLUMN, as_tensor, full_precision
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_tensor, full_precision
+from keras_cc._limits import ONE_COLUMN
 
 
 class LinkedDense(keras.layers.Dense):

@@ -8,7 +8,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend, _family, _sampling
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._marks import zero_rows
 from keras_cc.layers._mean import SharesLayer
 

@@ -6,10 +6,12 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import check_fraction, require_supported
+from keras_cc import _backend
+from keras_cc._arrays import Tensor
+from keras_cc._checks import require_supported
+from keras_cc._limits import check_fraction
 from keras_cc._marks import TILTED, kind_of_tensor, mark
+from keras_cc._output_shares import predicted_shares
 from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
 from keras_cc.layers._mean import SharesLayer
 
@@ -147,7 +149,7 @@ class TiltedDirichletMean(SharesLayer):
         logits, alpha = ops.split(values, 2, -1)
         if _backend.has_values(alpha):  # An assertion would keep an export from converting.
             require_supported(alpha, unused=logits == -math.inf)
-        shares = _family.predicted_shares(values, TILTED, self.label_smoothing, portable=True)
+        shares = predicted_shares(values, TILTED, self.label_smoothing, portable=True)
         return self.write(shares, logits=logits, concentration=alpha)
 
     def check_source(self, logits: Tensor) -> None:

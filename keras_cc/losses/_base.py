@@ -8,15 +8,9 @@ import keras
 from keras import ops
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
-from keras_cc._checks import (
-    NO_FLOAT64,
-    as_targets,
-    as_tensor,
-    dtype_of,
-    full_precision,
-    keeps_float64,
-)
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of, keeps_float64
+from keras_cc._checks import NO_FLOAT64, as_targets, as_tensor, full_precision
 from keras_cc._marks import (
     LAMBDA,
     TILTED,

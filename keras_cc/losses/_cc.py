@@ -9,8 +9,10 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import as_targets, as_tensor, check_fraction, dtype_of
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
+from keras_cc._checks import as_targets, as_tensor
+from keras_cc._limits import check_fraction
 from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor, row_weights, zero_rows
 from keras_cc.losses._base import SharesLoss, check_kind, loses_float64
 

@@ -6,8 +6,8 @@ from typing import Any
 import keras
 
 from keras_cc import _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import check_fraction, check_positive
+from keras_cc._arrays import Tensor
+from keras_cc._limits import check_fraction, check_positive
 from keras_cc._marks import ETA, LAMBDA, SHARES, SOFTMAX, kind_of_tensor, mark
 from keras_cc.losses._base import SharesLoss
 

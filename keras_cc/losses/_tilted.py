@@ -5,8 +5,8 @@ from typing import Any
 import keras
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import RESOLUTION, check_fraction, check_resolution
+from keras_cc._arrays import Tensor
+from keras_cc._limits import RESOLUTION, check_fraction, check_resolution
 from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor
 from keras_cc.losses._base import SharesLoss
 from keras_cc.losses._compiled_metrics import warn_of_keras_metrics

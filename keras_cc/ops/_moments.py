@@ -3,7 +3,7 @@
 import math
 
 from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import check_covariance_size, require_supported, with_concentration
 from keras_cc.ops._symbolic import symbolic
 

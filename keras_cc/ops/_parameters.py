@@ -3,7 +3,7 @@
 from keras import ops
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import as_tensor, require_supported, with_concentration
 from keras_cc.ops._symbolic import symbolic
 

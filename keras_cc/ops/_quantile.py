@@ -6,16 +6,10 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import (
-    UNSUPPORTED,
-    as_tensor,
-    check_broadcast,
-    check_classes,
-    compute_dtype,
-    dtype_of,
-    is_supported,
-)
+from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
+from keras_cc._checks import as_tensor, check_broadcast, check_classes, compute_dtype
+from keras_cc._limits import UNSUPPORTED, is_supported
 from keras_cc.ops._symbolic import symbolic
 
 

@@ -7,7 +7,7 @@ import keras
 from keras import ops
 
 from keras_cc import _backend, _sampling
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import require_supported, with_concentration
 
 
@@ -36,7 +36,7 @@ def sample(logits: Tensor, concentration: Tensor | None = None, seed: Any = None
             "`sample` takes no symbolic tensor, because a model must hold its seed. Use the layer "
             "CCSample, or call it in a layer of your own with a keras.random.SeedGenerator."
         )
-    natural, seed = with_concentration(logits, concentration, "logits"), _sampling.seed_from(seed)
+    natural, seed = with_concentration(logits, concentration, "logits"), _backend.seed_from(seed)
     if concentration is None:
         return _sampling.sample(natural[0], seed)
     require_supported(natural[1], natural[0] == -math.inf)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import keras
 import numpy as np
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import compute_dtype
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])

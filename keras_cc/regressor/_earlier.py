@@ -4,13 +4,13 @@ That is a normal posterior, over which its predictions average. No new fit makes
 """
 
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from keras_cc import _spread
-from keras_cc._spread import Forecast, Scored, Spread, score_rows
+from keras_cc._spread import Forecast, Scored, Spread, components_of, score_rows
 from keras_cc.regressor._curvature import Covariance, gram
 from keras_cc.regressor._inference.effects import Estimates
 from keras_cc.regressor._mean import Mean
@@ -39,8 +39,9 @@ class Posterior(NamedTuple):
     def shares(self, rows: Rows) -> np.ndarray:
         return self.mean().shares(rows)
 
-    def interval(self, rows: Rows, level: float, total: np.ndarray | None) -> np.ndarray:
+    def interval(self, rows: Rows, level: float, total: Any) -> np.ndarray:
         """Doubt about the logits is a normal in each share's log odds."""
+        _spread.check_level(level)
         mean = self.mean()
         logits = np.where(rows.present, mean.contrasts(rows) @ mean.basis, -np.inf)
         is_own = np.eye(self.spread.classes, dtype=bool)
@@ -49,7 +50,7 @@ class Posterior(NamedTuple):
         noise = np.sqrt((slopes @ self.covariance.of_rows(rows, self.new_group) * slopes).sum(-1))
         freedom = np.where(rows.groups < 0, self._freedom(True), self._freedom(False))
         tail = stats.norm.cdf(stats.t.ppf((1 - level) / 2, freedom[:, None]))
-        return Forecast(self.spread, logits, self.weights).interval(tail, total, noise)
+        return Forecast(self.spread, logits, self.weights).ends(tail, total, noise)
 
     def summary(self, changes: np.ndarray, reference: None) -> Estimates:
         basis = self.mean().basis
@@ -104,9 +105,12 @@ class _Integrand:
         return found.loss + (point**2).sum(1) / 2, slope
 
     def near(self, point: np.ndarray) -> _Local:
-        found, shares = self._score(point), special.softmax(self._logits(point), 1)
-        logs = np.log(found.alpha.reshape(len(point), -1, self.spread.classes))
-        alpha = np.exp(np.einsum("rc,rck->rk", np.exp(found.log_weight), logs))
+        logits = self._logits(point)
+        shares, mixture = (
+            special.softmax(logits, 1),
+            components_of(self.spread, logits, self.weights),
+        )
+        alpha = np.exp(np.einsum("rc,rck->rk", np.exp(mixture.log_weight), np.log(mixture.alpha)))
         expected = self.rows.y.sum(1, keepdims=True) * shares
         exact = 1.0 if self.spread.resolution else expected / (expected + alpha + 1)
         precision = self.rows.present * exact * (alpha + 0.5)

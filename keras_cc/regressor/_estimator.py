@@ -10,13 +10,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from keras_cc import _spread
-from keras_cc._checks import check_positive_integer, check_resolution
 from keras_cc.regressor import _fit
 from keras_cc.regressor._earlier import Posterior
 from keras_cc.regressor._frames import as_frame, in_pandas, warn_of_other_orders
 from keras_cc.regressor._predictors import Predictors
 from keras_cc.regressor._rows import Rows
-from keras_cc.regressor._targets import Targets, resolution_of
+from keras_cc.regressor._targets import Targets
 
 
 class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -32,8 +31,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     it, so it is unbiased whatever the spread. Standard errors come from the jackknife, and **need
     only that the rows, or the `groups`, are independent**; the fit warns if neighbouring rows are
     not. The spread is fitted to each row as the others predict it, so intervals for new rows allow
-    for the coefficients' error. It is a scikit-learn estimator, and runs on any Keras backend. The
-    first fit with each number of shares compiles for several seconds.
+    for the coefficients' error. It is a scikit-learn estimator, and needs no deep-learning
+    framework.
 
     X may hold numbers, text, categories, and dates or durations, which count in days. It may be a
     frame of pandas, Polars or Arrow. `y` has a column for each share, or is one column of
@@ -53,7 +52,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             values gets a random intercept and counts as one cluster in the standard errors. A new
             one gets wider intervals.
         random_state: Seeds the start of the components. Fits are repeatable without it.
-        verbose: Whether to print a line for each spread that is tried.
+        verbose: By default, a fit that takes more than a few seconds shows a progress bar. True
+            also prints a line for each spread that is tried, and False prints nothing.
         dispersion: The names or positions of the columns of X on which the size of the spread may
             depend, or None. `"auto"` offers it all of them. Their slopes are shrunk. In any case
             the spread may follow the predicted shares.
@@ -76,7 +76,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         components: int | str = "auto",
         groups: Any = None,
         random_state: Any = None,
-        verbose: bool = False,
+        verbose: bool | None = None,
         dispersion: Any = "auto",
     ) -> None:
         self.targets, self.resolution, self.components = targets, resolution, components
@@ -95,9 +95,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             present: Booleans like `y`. False marks a class that cannot occur in its row, such as
                 a party that did not stand. The other methods take it too.
         """
-        _spread.check_design(self.targets, 1 if self.components == "auto" else self.components)
-        if self.resolution is not None:
-            check_resolution(self.resolution)
+        _spread.check_design(self.targets, self.resolution, self.components)
         warn_of_other_orders(X=X, y=y, present=present, sample_weight=sample_weight)
         table = in_pandas(X)
         frame, targets = as_frame(table), Targets.of(y, self.targets == "counts")
@@ -116,7 +114,9 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             rows = rows._replace(groups=np.full(len(rows.x), -1))
         centre, scale = predictors.scaling(rows.x, rows.weight)
         settings = self._settings(rows, predictors.ridge_of, columns)
-        fitted = _fit.fit(rows._replace(x=(rows.x - centre) / scale), order, settings)
+        with _spread.Progress(is_silent=self.verbose is not None and not self.verbose) as progress:
+            scaled = rows._replace(x=(rows.x - centre) / scale)
+            fitted = _fit.fit(scaled, order, settings, progress)
         self._check_columns(table, frame, reset=True)
         self._predictions: Any = fitted.predictions
         self._effects: Any = fitted.effects
@@ -147,11 +147,9 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 total. Without it, a model of counts gives that of the shares behind them.
             present: As in `fit`.
         """
-        _spread.check_level(level)
         warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)
-        totals = _spread.totals_for(total, rows.groups.shape)
-        low, high = self._predictions.interval(rows, level, totals)
+        low, high = self._predictions.interval(rows, level, total)
         return self._targets.like(low, X), self._targets.like(high, X)
 
     def log_likelihood(self, X: Any, y: Any, present: Any = None) -> Any:
@@ -174,10 +172,9 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A zero or a count at an interval's end lies partly inside, by the randomized probability
         transform, so a right model gives `level` for those too. Absent classes are left out.
         """
-        _spread.check_level(level)
         self._require_a_new_fit("coverage")
         rows, count = self._rows(X, y, present), self._targets.columns or 1
-        values = _spread.mean_coverage(self._predictions.forecast(rows).inside(rows.y, level))
+        values = self._predictions.forecast(rows).coverage(rows.y, level)
         if isinstance(X, pd.DataFrame):
             return pd.Series(values[:count], self._labels()[:count], name="coverage")
         return values[:count]
@@ -196,15 +193,31 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             n: The number of draws for each row.
             total: One number, or one for each row. The draws are then integer counts with that
                 total. Without it, a model of counts gives the shares behind them.
-            seed: As in `keras.random`.
+            seed: An integer or a NumPy generator, or anything that `keras.random` takes.
             present: As in `fit`.
         """
-        check_positive_integer("n", n)
         self._require_a_new_fit("sample")
         warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)
-        totals = _spread.totals_for(total, rows.groups.shape)
-        return self._targets.columns_of(self._predictions.forecast(rows).sample(n, totals, seed))
+        return self._targets.columns_of(self._predictions.forecast(rows).sample(n, total, seed))
+
+    def residuals(self, X: Any, y: Any, seed: Any = None, present: Any = None) -> Any:
+        """Returns randomized quantile residuals, shaped like `y`.
+
+        They are standard normal if the model is right. See `ShareSpread.residuals`.
+        """
+        self._require_a_new_fit("residuals")
+        rows = self._rows(X, y, present)
+        return self._targets.like(self._predictions.forecast(rows).residuals(rows.y, seed), X)
+
+    def plot_diagnostics(self, X: Any, y: Any, present: Any = None) -> Any:
+        """Returns a Matplotlib figure of how the model fits these rows.
+
+        See `ShareSpread.plot_diagnostics`.
+        """
+        self._require_a_new_fit("plot_diagnostics")
+        rows = self._rows(X, y, present)
+        return self._predictions.forecast(rows).plot(rows.y, self._targets.names)
 
     def mean_interval(self, X: Any, level: float = 0.95, present: Any = None) -> tuple[Any, Any]:
         """The confidence interval of each expected share, as `low, high`.
@@ -285,7 +298,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _settings(self, rows: Rows, ridge_of: np.ndarray, columns: np.ndarray) -> _fit.Settings:
         resolution, seed = None, 0
         if self.targets == "shares":
-            resolution = self.resolution or resolution_of(rows.y, rows.present)
+            resolution = self.resolution or _spread.resolution_of(rows.y, rows.present)
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(2**31)
         components = None if self.components == "auto" else self.components

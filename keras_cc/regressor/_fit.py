@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from keras_cc._spread import Fit, Observed, doubts
+from keras_cc._spread import Fit, Observed, Progress, coarse_resolution, poor_fit
 from keras_cc.regressor._inference.effects import WEAK_RIDGE, Effects
 from keras_cc.regressor._inference.errors import FEWEST_FREE_ROWS, FEWEST_GROUPS
 from keras_cc.regressor._inference.independence import serial_correlation
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     resolution: float | None
     components: Any
     seed: int
-    verbose: bool
+    verbose: bool | None
 
 
 class Fitted(NamedTuple):
@@ -36,23 +36,25 @@ class Fitted(NamedTuple):
     warnings: list[Warning]
 
 
-def fit(rows: Rows, order: np.ndarray, settings: Settings) -> Fitted:
+def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -> Fitted:
     """`order` gives the place in `rows` of each of the user's rows."""
 
-    def report(spread: Fit, seen: Observed) -> None:
+    def report(seen: Observed, spread: Fit) -> None:
         if settings.verbose:
             mean = spread.log_likelihood / seen.weight.sum()
             print(f"components: {spread.design.components}, log likelihood: {mean:.4f}", flush=True)
 
-    shrunk = Solver(rows, settings.ridge_of, settings.resolution).run()
+    progress.start("Fitting the mean")
+    shrunk = Solver(rows, settings.ridge_of, settings.resolution).run(progress)
     free = shrunk.with_ridge(np.minimum(shrunk.ridge, WEAK_RIDGE))
-    search = Search(rows, settings.dispersion, settings.resolution, report)
+    search = Search(rows, settings.dispersion, settings.resolution, report, progress)
     predictions, held_out = search.run(shrunk, settings.components, settings.seed)
     free_rows = rows.weight.sum() - np.linalg.matrix_rank(rows.x)
     converged = free.converged and all(spread.converged for spread in predictions.spreads)
 
     messages = [
-        doubts(predictions.spreads[0]._replace(converged=True), held_out[0], _REMEDY),
+        poor_fit(predictions.spreads[0]._replace(converged=True), held_out[0], _REMEDY),
+        coarse_resolution(settings.resolution, held_out[0]),
         _too_few(free_rows, rows.weight.sum(), len(free.intercepts)),
         _dependence(free, order),
     ]

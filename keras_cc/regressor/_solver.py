@@ -9,7 +9,7 @@ import copy
 import numpy as np
 from scipy import special
 
-from keras_cc._spread import dispersion_of, row_variance
+from keras_cc._spread import Progress, dispersion_of, row_variance
 from keras_cc.regressor._curvature import Covariance, Curvature, gram
 from keras_cc.regressor._mean import Mean, slopes_of
 from keras_cc.regressor._rows import Rows, contrasts, of_groups
@@ -44,10 +44,11 @@ class Solver:
         self.group_variance = np.full(len(occurs), self._noise())  # For each class.
         self.free_rows, self.converged = rows.weight.sum(), True
 
-    def run(self) -> "Solver":
+    def run(self, progress: Progress) -> "Solver":
         """Fits the coefficients, their priors and the dispersion together."""
         fitted = np.array(np.inf)
-        for _ in range(_MOST_ROUNDS):
+        for round_number in range(_MOST_ROUNDS):
+            progress.update(round_number / _MOST_ROUNDS)
             self._minimize()
             before, fitted = fitted, self._move_priors(self.curvature.covariance())
             count, dispersion = self.rows.weight.sum(), self.dispersion

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_cc._checks import LARGEST_TOTAL, ONE_COLUMN, RESIDUE, RESOLUTION
 from keras_cc._kernel import is_residue
+from keras_cc._limits import LARGEST_TOTAL, ONE_COLUMN, RESIDUE
 from keras_cc._spread import FAULTS
 from keras_cc.regressor._frames import in_pandas
 
@@ -60,7 +60,7 @@ class Targets(NamedTuple):
             shares = values / np.where(total > 0, total, 1)
             is_rounded_down = (shares < 0) & (shares >= -RESIDUE["float32"])
             values = np.where(
-                is_residue(shares, values, len(self.names), np) | is_rounded_down, 0, values
+                is_residue(shares, values, len(self.names)) | is_rounded_down, 0, values
             )
         self._refuse(values < 0, values, "Shares, percentages and counts cannot be negative.")
         self._refuse((values > 0) & ~present, values, "`present` marks that class as absent there.")
@@ -126,10 +126,3 @@ class Targets(NamedTuple):
                 f"Column {self.names[column]!r} of y has {values[row, column]} at position {row}. "
                 + remedy
             )
-
-
-def resolution_of(shares: np.ndarray, present: np.ndarray) -> float:
-    """Half the smallest share that was recorded. Without zeros, it need not be that coarse."""
-    smallest = max(shares[shares > 0].min(), 1e-30)
-    has_zeros = ((shares < smallest) & present).any()
-    return float(min(smallest / 2, 0.25 if has_zeros else RESOLUTION))

@@ -1,142 +1,128 @@
-"""Which rows a model's spread is fitted to, and what the user is told about the result."""
+"""Fits a model's spread to a sample of rows, and reads that sample for `calibrate`."""
 
-import math
-import types
-import warnings
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
 from keras_cc import _spread
-from keras_cc._spread import Fit, Observed, Spread
+from keras_cc._spread import Fit, Observed, Progress, Rescaling, Spread
+from keras_cc._warnings import warn
 from keras_cc.share_model import _network
-from keras_cc.share_model._rows import Data, Recording, observe
-from keras_cc.share_model._spread_layer import UNSEEN_ROWS
+from keras_cc.share_model._reader import Outputs, Reader, as_array, per_row
+from keras_cc.share_model._row_sample import ENDLESS, RowSample, has_length
 
-# With fewer validation rows than this for each of the spread's weights, training rows make up the
-# number. They shape the spread, and the validation rows set its level.
-_ROWS_FOR_A_WEIGHT = 4
-_NOT_FINITE = (
-    "The network's logits hold NaN or +inf, so no spread can be fitted. Check its inputs for "
-    "missing values, and lower the learning rate if its training diverged."
-)
 _OTHER_REMEDIES = (
     "Check that the targets' columns are in the network's order, and that `targets` and "
     "`resolution` suit the data. Or try more `components`."
 )
+_RESCALE = (
+    "If the network is biased or too confident, train it for longer, or call `calibrate` with "
+    "rescale=True, which corrects that."
+)
 
 
-class Source(NamedTuple):
-    """Rows that `fit` was given, and the arguments of `predict` that read them."""
+class Calibration(NamedTuple):
+    """A fitted spread, with the rows that it is for."""
 
-    data: Data
-    arguments: dict[str, Any]
-    is_held_out: bool
+    fit: Fit
+    rescaling: Rescaling
+    rows: Observed
+    remedy: str
 
-
-def sources_in(given: dict[str, Any]) -> list[Source]:
-    """From the arguments of `fit`, best first. It replaces each generator there, to record it."""
-    training = Data(*map(given.get, Data._fields))
-    validation = given.get("validation_data")
-    batch_size = given.get("validation_batch_size") or given.get("batch_size")
-    if validation is not None:
-        validation = Data(*keras.utils.unpack_x_y_sample_weight(validation))
-    elif (split := given.get("validation_split")) and hasattr(_first(training), "shape"):
-        cut = math.floor(_first(training).shape[0] * (1 - split))  # As Keras cuts them.
-        training, validation = training.part(slice(cut)), training.part(slice(cut, None))
-    is_held_out = validation is not None and validation.x is not training.x
-    if isinstance(training.x, types.GeneratorType):
-        training = Data(Recording(training.x))
-        given["x"] = training.x.record()
-    arguments = {"batch_size": given.get("batch_size"), "steps": given.get("steps_per_epoch")}
-    sources = [Source(training, arguments, False)]
-    if validation is None or not is_held_out:
-        return sources
-    if isinstance(validation.x, types.GeneratorType):
-        validation = Data(Recording(validation.x))
-        given["validation_data"] = validation.x.record()
-    arguments = {"batch_size": batch_size, "steps": given.get("validation_steps")}
-    return [Source(validation, arguments, True), *sources]
+    def warn(self) -> None:
+        """Warns of whatever may keep the intervals from holding."""
+        for message in _spread.warnings_for(self.fit, self.rows, self.rescaling, self.remedy):
+            warn(message)
 
 
-def _first(data: Data) -> Any:
-    return keras.tree.flatten(data.x)[0]
+def fit_to(
+    design: Spread,
+    rows: Observed,
+    rescale: bool,
+    is_silent: bool,
+    for_shape: Observed | None = None,
+) -> Calibration:
+    """Fits one component, and then the design's number of them if that pays.
 
-
-def after_fit(model: Any, sources: list[Source]) -> None:
-    """With no rows to read again, the spread stays as training left it."""
-    found = (pair for source in sources if (pair := (source, _read(model, source)))[1] is not None)
-    source, rows = next(found, (None, None))
-    if source is None or rows is None:
-        return
-    if not _is_finite(rows):
-        warnings.warn(_NOT_FINITE, stacklevel=3)
-        return
-    missing = _ROWS_FOR_A_WEIGHT * model.spread.design.size - rows.weight.sum()
-    others = next(found, (None, None))[1] if missing > 0 else None
-    if others is not None and _is_finite(others):
-        others = others._replace(weight=others.weight * min(missing / others.weight.sum(), 1))
-    else:
-        others = None
-    origin = UNSEEN_ROWS if source.is_held_out else model._origin_of_training()
-    _fit(model, rows, origin, rescale=False, for_shape=others)
-
-
-def _read(model: Any, source: Source) -> Observed | None:
-    data, arguments = source.data, source.arguments
-    if data.y is not None:  # Arrays can be read whole.
-        arguments = {**arguments, "steps": None}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Your input ran out of data")
-        return observe(model, data, verbose=0, **arguments)
-
-
-def calibrate(model: Any, data: Data, rescale: bool, arguments: dict[str, Any]) -> None:
-    rows = observe(model, data, **arguments)
-    if rows is None:
-        raise ValueError("No row has targets and a positive weight. Pass some that have.")
-    if not _is_finite(rows):
-        raise ValueError(_NOT_FINITE)
-    model.build_from_config({"classes": rows.logits.shape[1]})
-    _fit(model, rows, UNSEEN_ROWS, rescale)
-
-
-def _is_finite(rows: Observed) -> bool:
-    return bool((rows.logits < np.inf).all())
-
-
-def _fit(
-    model: Any, rows: Observed, origin: int, rescale: bool, for_shape: Observed | None = None
-) -> None:
-    _network.warn_of_shares(model.network, rows.logits)
-    design = model.spread.design
-    scale, bias = _spread.fit_rescaling(rows, design.resolution is None) if rescale else (1.0, 0.0)
-    rows = rows._replace(logits=rows.logits * scale + bias)
-    if for_shape is None:
-        fit = _spread.fit_if_worthwhile(design, rows)
-    else:
-        fit = _joint_fit(design, rows, for_shape)
-    model.spread.rescale(scale, bias)
-    model.spread.adopt(fit.weights, origin)
-    remedy = _OTHER_REMEDIES
-    if not rescale:
-        remedy = (
-            "If the network is biased or too confident, train it for longer, or call `calibrate` "
-            f"with rescale=True, which corrects that. {remedy}"
+    Args:
+        design: The layout of the model's weights.
+        rows: The rows that the intervals are for.
+        rescale: Whether to first fit a temperature and biases.
+        is_silent: Whether to show no progress bar.
+        for_shape: Training rows. They help to shape the spread, and `rows` set its size.
+    """
+    if not (rows.logits < np.inf).all():
+        raise ValueError(
+            "The network's logits hold NaN or +inf, so no spread can be fitted. Check its inputs "
+            "for missing values, and lower the learning rate if its training diverged."
         )
-    if doubts := _spread.doubts(fit, rows, remedy):
-        warnings.warn(doubts, stacklevel=4)
+    with Progress(is_silent) as progress:
+        rescaling = Rescaling.none(design.classes)
+        if rescale:
+            rescaling = _spread.fit_rescaling(rows, design.resolution is None, progress)
+        rows = rows.at_most(_spread.most_rows(design.classes)).with_effective_weights()
+        rows = rows._replace(logits=rescaling.applied(rows.logits))
+        one = Spread(design.classes, 1, design.resolution)
+        if for_shape is None:
+            fitted, single = rows, _spread.fit_spread(one, rows, progress=progress)
+        else:
+            fitted, single = _joint_fit(one, rows, for_shape, progress)
+        fit = _spread.best_mixture(fitted, single, [design.components], progress)
+    remedy = _OTHER_REMEDIES if rescale else f"{_RESCALE} {_OTHER_REMEDIES}"
+    return Calibration(fit._replace(slopes=np.zeros(0)), rescaling, rows, remedy)
 
 
-def _joint_fit(design: Spread, held_out: Observed, trained: Observed) -> Fit:
-    """The training rows have a level of their own, unless their errors are the larger."""
+def _joint_fit(
+    design: Spread, held_out: Observed, trained: Observed, progress: Progress
+) -> tuple[Observed, Fit]:
+    """Joins both sets of rows, and fits them. The training rows get a concentration of their own."""
     count = len(held_out.weight)
     trained = trained.at_most(max(_spread.most_rows(design.classes) - count, 0))
     both = Observed(*map(np.concatenate, zip(held_out, trained, strict=True)))
     is_trained = np.arange(len(both.weight))[:, None] >= count
     apart = both._replace(features=10.0 * is_trained)  # At this scale the slope is hardly shrunk.
-    fit = _spread.fit_if_worthwhile(design, apart)
-    if fit.slopes[0] < 0:  # That is chance, which early stopping seeks out.
-        return _spread.fit_if_worthwhile(design, both)
-    return fit._replace(slopes=np.zeros(0))
+    fit = _spread.fit_spread(design, apart, progress=progress)
+    if fit.slopes[0] >= 0:
+        return apart, fit
+    # Smaller errors on the held-out rows are chance, which early stopping seeks out.
+    return both, _spread.fit_spread(design, both, fit._replace(slopes=np.zeros(0)), 0, progress)
+
+
+def read_rows(
+    reader: Reader, x: Any, y: Any, sample_weight: Any, arguments: dict[str, Any]
+) -> Observed:
+    """Returns a sample of the rows that `calibrate` was given, after checking all of them."""
+    if y is None and sample_weight is not None:
+        raise ValueError("Without `y`, the weights must be in the dataset, beside its targets.")
+    y, weights = (None if given is None else as_array(given) for given in (y, sample_weight))
+    if weights is not None and weights.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"`sample_weight` must have a weight for each row of `y`, whose shape is {y.shape}. "
+            f"Received shape {weights.shape}."
+        )
+    is_endless = y is None and not arguments.get("steps") and not has_length(x)
+    are_counts = reader.owner.targets == "counts"
+    sample, rows_read = RowSample(_spread.RESCALING_ENTRIES, ENDLESS), 0
+
+    def take(batch: Outputs) -> bool:
+        nonlocal rows_read
+        part = slice(sample.examples, sample.examples + len(batch.logits))
+        if y is not None and part.stop > len(y):
+            raise ValueError(f"`x` has {part.stop} examples or more, but `y` has {len(y)}.")
+        weight = batch.weight * (1 if weights is None else per_row(weights[part], batch.mask.ndim))
+        _spread.require_weights(weight)
+        targets = batch.masked_targets(None if y is None else y[part])
+        targets, shape = np.where(weight[..., None] > 0, targets, 0), (-1, targets.shape[-1])
+        flat = targets.reshape(shape), batch.logits.reshape(shape)
+        _spread.require_targets(are_counts, *flat, rows_read)
+        sample.add(batch.logits, targets, weight)
+        rows_read = rows_read + weight.size
+        return is_endless and sample.examples >= ENDLESS
+
+    reader.stream(x, y is None, take, **arguments)
+    if y is not None and sample.examples != len(y) and not arguments.get("steps"):
+        raise ValueError(f"`x` has {sample.examples} examples, but `y` has {len(y)}.")
+    if (rows := sample.rows()) is None:
+        raise ValueError("No row has targets and a positive weight. Pass some that have.")
+    _network.warn_of_shares(reader.owner.network, rows.logits)
+    return rows

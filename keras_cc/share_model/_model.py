@@ -1,5 +1,6 @@
 """The Keras model."""
 
+import contextlib
 import inspect
 import math
 import warnings
@@ -11,25 +12,21 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend, _family, _spread
-from keras_cc._backend import Tensor
-from keras_cc._checks import (
-    RESOLUTION,
-    as_targets,
-    as_tensor,
-    check_classes,
-    check_positive_integer,
-    check_resolution,
-)
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_targets, check_classes
 from keras_cc._hub import require_preprocessed
+from keras_cc._limits import RESOLUTION, check_positive_integer, check_resolution
 from keras_cc._loops import run_watched
-from keras_cc._marks import SHARES, mark, mark_of, row_weights, zero_rows
+from keras_cc._marks import SHARES, mark, row_weights, zero_rows
 from keras_cc._outputs import single
 from keras_cc._spread import FAULTS, Forecast
-from keras_cc.share_model import _calibration, _network
-from keras_cc.share_model._earlier_optimizer import expect_earlier_state
-from keras_cc.share_model._inference import Batch, read_all
-from keras_cc.share_model._rows import Data
+from keras_cc._warnings import warn
+from keras_cc.share_model import _calibration, _earlier, _network
+from keras_cc.share_model._fit_run import FitRun, keeping_backups
+from keras_cc.share_model._reader import Outputs, Reader, logits_of
 from keras_cc.share_model._spread_layer import NO_ROWS, TRAINING_ROWS, UNSEEN_ROWS, SpreadLayer
+from keras_cc.share_model._step_loss import score_step
+from keras_cc.share_spread import ShareSpread
 
 _FORMAT = "format"  # A saved entry, which files from 0.3.0 lack.
 _NOT_CALIBRATED = {
@@ -55,11 +52,11 @@ class ShareModel(keras.Model):
     `calibrate` fits it to any others. **The intervals hold for rows like those, if the network was
     not trained on them.** A few hundred are enough. For a small table, use `ShareRegressor`.
 
-    `loss` in the logs is the negative log likelihood, plus the network's penalties. In training,
-    only the spread's level follows the rows, and a large batch is scored on a sample of them. So
-    `evaluate` gives a better loss after `fit` than its logs did. Metrics see each target row
-    divided by its sum. Padding, masks and absent classes are as in `CCLoss`. A bad target raises
-    an error, at the latest when its epoch ends.
+    `evaluate` gives the negative log likelihood, plus the network's penalties. During `fit`,
+    `loss` and `val_loss` are a cheaper approximation to it, which follows cross-entropy. A file
+    that a callback saves holds a spread from the validation rows, for the weights in that file.
+    Metrics see each target row divided by its sum. Padding, masks and absent classes are as in
+    `CCLoss`. A bad target raises an error, at the latest when its epoch ends.
 
     Args:
         network: A model with one `[..., K]` output of logits. A logit of `-inf` is an absent class.
@@ -81,7 +78,8 @@ class ShareModel(keras.Model):
         components: int = 4,
         **kwargs: Any,
     ) -> None:
-        _spread.check_design(targets, components)
+        _spread.check_design(targets, None, components)
+        check_positive_integer("components", components)
         check_resolution(resolution)
         network = _network.accepted(network)
         # The network's policy decides loss scaling, and it casts its own inputs.
@@ -91,15 +89,18 @@ class ShareModel(keras.Model):
         self.resolution, self.components = float(resolution), int(components)
         self.spread = SpreadLayer(self.components, self.resolution if targets == "shares" else None)
         self._make_inputs: Callable[[], Any] | None = None  # Known from the first call.
-        self._is_inferring = self._has_warned = False
+        self._is_inferring = self._has_warned = self._lacked_validation = False
+        self._reader = Reader(self)
+        self._run: FitRun | None = None  # It is set during `fit`.
         outputs = getattr(network, "outputs", None)
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
-        outputs = self.network(inputs, training=self.network.trainable and training)
-        logits = single(outputs, "output")
+        is_training = bool(training) and _network.is_trainable(self.network)
+        logits = single(self.network(inputs, training=is_training), "output")
         if self._make_inputs is None:
             _network.require_logits(self.network, logits)
+            _network.note_output_shape(self.network, logits)
             self._make_inputs = _network.maker_of(inputs)
         check_classes(logits, "the network's logits")
         self._is_inferring = training is False
@@ -115,7 +116,7 @@ class ShareModel(keras.Model):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """As `keras.Model.compile`, but with no `loss` or `loss_weights`."""
+        """Configures training as `keras.Model.compile` does, but takes no loss."""
         if loss is not None or loss_weights is not None:
             raise ValueError(
                 "A ShareModel has its own loss. Leave out `loss` and `loss_weights`; to follow "
@@ -124,22 +125,24 @@ class ShareModel(keras.Model):
         super().compile(optimizer, None, None, metrics, weighted_metrics, *args, **kwargs)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """As `keras.Model.fit`, and then fits the spread around the final weights.
+        """Trains the network as `keras.Model.fit` does, and then fits the spread.
 
-        That uses the validation rows, by `validation_data` or `validation_split`. With none it
-        uses the training rows, and the first interval from a trained network then warns. Any
+        The spread is fitted to the validation rows, from `validation_data` or `validation_split`.
+        With none it is fitted to the training rows, and the first interval from a trained network
+        then warns. If the spread cannot be fitted, `fit` warns and still returns its history. Any
         temperature and biases from `calibrate` are dropped first.
         """
         given = inspect.signature(super().fit).bind(*args, **kwargs)
-        sources = _calibration.sources_in(given.arguments)
-        if self.spread.built and self.spread.trainable:
-            self.spread.rescale()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The model does not have any trainable weights")
-            history = run_watched(super().fit, given, [self.network], self._check_logs)
-        self._has_warned = False
-        if self.spread.built and self.spread.trainable:
-            _calibration.after_fit(self, sources)
+        run = FitRun(self, given.arguments, super().evaluate)
+        with keeping_backups(given.arguments.get("callbacks")), contextlib.ExitStack() as stack:
+            self._run = run
+            stack.callback(setattr, self, "_run", None)
+            with self.spread.without_rescaling(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The model does not have any trainable weights")
+                history = run_watched(super().fit, given, [self.network], self._check_logs)
+            self._has_warned, self._lacked_validation = False, not run.has_validation
+            if self.spread.built and self.spread.trainable:
+                run.finish()
         return history
 
     def calibrate(
@@ -153,8 +156,8 @@ class ShareModel(keras.Model):
         """Fits the spread to rows that the network was not trained on, and returns the model.
 
         It needs no `compile`, and never changes the network's weights. Each call starts anew, so
-        it replaces all that an earlier one fitted. It samples at most 4,096 rows, and fewer beyond
-        64 classes. It warns if the intervals miss their level on them.
+        it replaces all that an earlier one fitted. The spread samples at most 4,096 rows, and fewer
+        beyond 64 classes. It warns if the intervals may not hold.
 
         Args:
             x: Anything that `predict` takes. Without `steps`, a stream of unknown length is read
@@ -164,22 +167,48 @@ class ShareModel(keras.Model):
             rescale: Whether to first fit a temperature and a bias for each class, by
                 cross-entropy. They are then part of `predict` and of every export. A later `fit`
                 drops them; `train_on_batch` and a loop of your own train through them.
-            **predict_arguments: Arguments of `predict`, such as `batch_size`.
+            **predict_arguments: Arguments of `predict`, such as `batch_size`. A fit that takes
+                more than a few seconds shows a progress bar, unless `verbose` is 0.
         """
         arguments = {"verbose": 0, **predict_arguments}
-        _calibration.calibrate(self, Data(x, y, sample_weight), rescale, arguments)
+        is_silent = not predict_arguments.get("verbose", "auto")
+        with self.spread.without_rescaling():
+            rows = _calibration.read_rows(self._reader, x, y, sample_weight, arguments)
+            self.build_from_config({"classes": rows.logits.shape[1]})
+            calibration = _calibration.fit_to(self.spread.design, rows, rescale, is_silent)
+        self.spread.rescale(calibration.rescaling.scale, calibration.rescaling.bias)
+        self.spread.adopt(calibration.fit, UNSEEN_ROWS)
         self._has_warned = False
+        calibration.warn()
         return self
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.predict`."""
+        """Returns the predicted shares. It takes the arguments of `keras.Model.predict`."""
         require_preprocessed([self.network], x)
         return super().predict(x, *args, **kwargs)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.evaluate`."""
+        """Returns the loss and the metrics. It takes the arguments of `keras.Model.evaluate`."""
         given = inspect.signature(super().evaluate).bind(*args, **kwargs)
-        return run_watched(super().evaluate, given, [self.network], self._check_logs)
+        # `fit` passes its own list of callbacks, which tells its validation from other calls.
+        is_listed = isinstance(given.arguments.get("callbacks"), keras.callbacks.CallbackList)
+        with contextlib.ExitStack() as stack:
+            if self._run is not None and is_listed:
+                stack.enter_context(self._run.validating(given.arguments))
+            self._update_spread()
+            return run_watched(super().evaluate, given, [self.network], self._check_logs)
+
+    def make_train_function(self, force: bool = False) -> Any:
+        with self._outside_ddp_if_frozen():
+            return super().make_train_function(force)
+
+    def make_test_function(self, force: bool = False) -> Any:
+        with self._outside_ddp_if_frozen(), _backend.allowing_host_calls(self):
+            return super().make_test_function(force)
+
+    def make_predict_function(self, force: bool = False) -> Any:
+        with self._outside_ddp_if_frozen():
+            return super().make_predict_function(force)
 
     def compute_loss(
         self,
@@ -191,22 +220,16 @@ class ShareModel(keras.Model):
     ) -> Tensor:
         if y is None:
             raise ValueError("The data has no targets. Pass shares or counts as `y`.")
-        found = mark_of(y_pred)
-        logits = (
-            _family.log_of_probs(y_pred) if found is None or found.source is None else found.source
-        )
+        logits = logits_of(y_pred)
         mark(y_pred, SHARES)  # The record lets go of the logits.
-        logits, size = as_tensor(logits, "float32"), self.spread.design.classes
-        targets = as_targets(single(y, "array of targets"), logits)
         ones, mask = ops.ones_like(logits[..., 0]), row_weights(y_pred)
         weight = row_weights(y_pred, single(sample_weight, "array of weights"))
-        count = ops.sum(ones if mask is None else ones * mask)
-        targets, logits = (ops.reshape(v, (-1, size)) for v in (zero_rows(targets, weight), logits))
-        weight = ops.reshape(ones if weight is None else ones * weight, (-1,))
-        origin = self._origin_of_training() if training and not self._is_inferring else None
-        loss = ops.divide_no_nan(self.spread.loss(targets, logits, weight, origin), count)
+        targets = zero_rows(as_targets(single(y, "array of targets"), logits), weight)
+        weight = ones if weight is None else ones * weight
+        total = self._summed_loss(targets, logits, weight, training and not self._is_inferring)
+        loss = ops.divide_no_nan(total, ops.sum(ones if mask is None else ones * mask))
         penalties = (ops.sum(ops.cast(penalty, "float32")) for penalty in self.losses)
-        return sum(penalties, loss) / _backend.num_replicas()
+        return _backend.always_differentiable(sum(penalties, loss) / _backend.num_replicas())
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
         if len(self.metrics) > 1:  # The first is the loss.
@@ -218,7 +241,7 @@ class ShareModel(keras.Model):
     def predict_interval(
         self, x: Any, level: float = 0.9, total: Any = None, **kwargs: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval of each share, as `low, high`, each shaped like `predict(x)`.
+        """Returns each share's central interval, as `low, high`, each shaped like `predict(x)`.
 
         For shares, an end within the resolution of 0 or 1 is 0 or 1.
 
@@ -230,15 +253,13 @@ class ShareModel(keras.Model):
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
         _spread.check_level(level)
-        forecast, batch = self._forecast(x, kwargs, warn=True)
-        ends = forecast.interval((1 - level) / 2, _spread.totals_for(total, batch.mask.shape))
-        low, high = ends.reshape(2, *batch.logits.shape)
+        low, high = self._forecast(x, kwargs, needs_calibration=True)[0].interval(level, total)
         # In float32, the share of a count at an end could round to just outside it.
         dtype = "float32" if total is None else "float64"
         return low.astype(dtype), high.astype(dtype)
 
     def log_likelihood(self, x: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
-        """One value for each row, in nats. Padding and masked rows get 0.
+        """Returns each row's log likelihood, in nats. Padding and masked rows get 0.
 
         For counts it includes the multinomial coefficient.
 
@@ -247,15 +268,16 @@ class ShareModel(keras.Model):
             y: The targets, unless `x` is a dataset that holds them.
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
-        forecast, batch = self._forecast(x, kwargs, labelled=y is None)
-        return forecast.log_likelihood(self._targets(batch, y)).reshape(batch.mask.shape)
+        forecast, outputs = self._forecast(x, kwargs, labelled=y is None)
+        return forecast.log_likelihood(outputs.masked_targets(y))
 
     def coverage(self, x: Any, y: Any = None, level: float = 0.9, **kwargs: Any) -> np.ndarray:
-        """For each of the K shares, the fraction of the rows that lie in their interval.
+        """Returns, for each share, the fraction of the rows that lie in their interval.
 
         A zero or a count at an interval's end lies partly inside, by the randomized probability
         transform, so a right model gives `level` for those too. Padding, masked rows and absent
-        classes are left out, and a class with no other rows gets NaN.
+        classes are left out, and a class with no other rows gets NaN. A prediction that is NaN
+        gives a warning, and makes the result NaN.
 
         Args:
             x: Anything that `predict` takes.
@@ -264,14 +286,32 @@ class ShareModel(keras.Model):
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
         _spread.check_level(level)
-        forecast, batch = self._forecast(x, kwargs, labelled=y is None)
-        batch = batch._replace(mask=batch.mask * batch.weight)
-        return _spread.mean_coverage(forecast.inside(self._targets(batch, y), level), batch.weight)
+        forecast, outputs = self._forecast(x, kwargs, labelled=y is None)
+        targets = outputs._replace(mask=outputs.mask * outputs.weight).masked_targets(y)
+        return forecast.coverage(targets, level, outputs.weight)
+
+    def residuals(self, x: Any, y: Any = None, seed: Any = None, **kwargs: Any) -> np.ndarray:
+        """Returns randomized quantile residuals, shaped like `y`.
+
+        They are standard normal if the model is right. `ShareSpread.residuals` says more, and the
+        other arguments are those of `log_likelihood`.
+        """
+        forecast, outputs = self._forecast(x, {"verbose": 0, **kwargs}, labelled=y is None)
+        return forecast.residuals(outputs.masked_targets(y), seed)
+
+    def plot_diagnostics(self, x: Any, y: Any = None, **kwargs: Any) -> Any:
+        """Returns a Matplotlib figure of how the model fits these rows.
+
+        `ShareSpread.plot_diagnostics` describes it. The arguments are those of `log_likelihood`.
+        """
+        forecast, outputs = self._forecast(x, {"verbose": 0, **kwargs}, labelled=y is None)
+        names = list(y.columns) if hasattr(y, "columns") else None
+        return forecast.plot(outputs.masked_targets(y), names)
 
     def sample(
         self, x: Any, n: int = 1, total: Any = None, seed: Any = None, **kwargs: Any
     ) -> np.ndarray:
-        """`n` draws of new rows, on a first axis before the shape of `predict(x)`.
+        """Returns `n` draws of each row, on a first axis before the shape of `predict(x)`.
 
         They follow the distribution of `predict_interval` and `log_likelihood`, and each row is
         drawn independently. A share below the resolution is 0, and the others then sum to 1.
@@ -281,16 +321,15 @@ class ShareModel(keras.Model):
             n: The number of draws for each row.
             total: One number, or one for each row. The draws are then integer counts with that
                 total. Without it, a model of counts gives the shares behind them.
-            seed: As in `keras.random`.
+            seed: An integer or a NumPy generator, or anything that `keras.random` takes.
             **kwargs: Arguments of `predict`, such as `batch_size` and `verbose`.
         """
         check_positive_integer("n", n)
-        forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
-        draws = forecast.sample(n, _spread.totals_for(total, batch.mask.shape), seed)
-        return draws.reshape(n, *batch.logits.shape).astype("float32" if total is None else "int64")
+        forecast, _ = self._forecast(x, {"verbose": 0, **kwargs}, needs_calibration=True)
+        return forecast.sample(n, total, seed).astype("float32" if total is None else "int64")
 
     def predict_distribution(self, x: Any, total: Any = None, **kwargs: Any) -> Any:
-        """A `tfd.MixtureSameFamily` of `TiltedDirichlet`s. It needs the TensorFlow backend.
+        """Returns a `tfd.MixtureSameFamily` of `TiltedDirichlet`s. It needs TensorFlow.
 
         Args:
             x: Anything that `predict` takes.
@@ -301,22 +340,33 @@ class ShareModel(keras.Model):
         _backend.require_tensorflow("predict_distribution")
         from keras_cc.distribution import mixture
 
-        forecast, batch = self._forecast(x, {"verbose": 0, **kwargs}, warn=True)
-        shape = batch.mask.shape
-        log_weight, logits, alpha = (x.reshape(*shape, *x.shape[1:]) for x in forecast.components())
+        forecast, _ = self._forecast(x, {"verbose": 0, **kwargs}, needs_calibration=True)
+        shape = forecast.logits.shape[:-1]
         totals = _spread.totals_for(total, shape)
         totals = None if totals is None else totals.reshape(*shape, 1)
-        return mixture(log_weight, logits, alpha, forecast.design.resolution, totals)
+        return mixture(*forecast.components(), forecast.design.resolution, totals)
+
+    def export_spread(self) -> ShareSpread:
+        """Returns a copy of the spread, which needs no Keras and can be saved as JSON.
+
+        It takes what `predict` or the exported network gives, and agrees with this model. If the
+        network marks classes as absent, pass `present=predicted > 0` to its methods.
+        """
+        if not self.spread.built:
+            raise ValueError("The model has no spread yet. Call `fit` or `calibrate` first.")
+        self._update_spread()
+        self._warn_if_not_calibrated()
+        return ShareSpread._from_weights(*self.spread.design.simplest(self.spread.values()))
 
     def export_network(self) -> keras.Model:
-        """The prediction as a plain Keras model, which shares the network's weights.
+        """Returns the prediction as a plain Keras model, which shares the network's weights.
 
         It holds a copy of any temperature and biases, and the softmax.
         """
         return _network.exported(self.network, self.spread.last_steps(), self._make_inputs)
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.export`. The file holds what `export_network` gives."""
+        """Exports what `export_network` gives. It takes the arguments of `keras.Model.export`."""
         return self.export_network().export(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
@@ -356,7 +406,25 @@ class ShareModel(keras.Model):
         if self.optimizer is not None and self.built:
             self.optimizer.build(self.trainable_variables)
 
+    def save(self, *args: Any, **kwargs: Any) -> Any:
+        self._update_spread()  # The legacy format does not call `save_own_variables`.
+        return super().save(*args, **kwargs)
+
+    def get_state_tree(self, *args: Any, **kwargs: Any) -> Any:
+        self._update_spread()
+        return super().get_state_tree(*args, **kwargs)
+
+    def get_weights(self) -> list[np.ndarray]:
+        if self._run is not None:
+            self._run.keep_latest()
+        return super().get_weights()
+
+    def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> Any:
+        with _earlier.upgraded_file(filepath, self.spread) as path:
+            return super().load_weights(path, *args, **kwargs)
+
     def save_own_variables(self, store: Any) -> None:
+        self._update_spread()
         super().save_own_variables(store)
         store[_FORMAT] = np.int32(4)
 
@@ -364,12 +432,13 @@ class ShareModel(keras.Model):
         names = set(store.keys())
         if _FORMAT not in names and self.spread.built:
             optimizer = getattr(self, "optimizer", None)
-            expect_earlier_state(optimizer, self.trainable_variables, self.spread.design.size)
+            size = self.spread.design.size
+            _earlier.expect_earlier_state(optimizer, self.trainable_variables, size)
         super().load_own_variables({name: store[name] for name in names - {_FORMAT}})
         self._has_warned = False
 
     def set_weights(self, weights: list[np.ndarray]) -> None:
-        """As `keras.Model.set_weights`. It also takes the list that 0.3.0 gave."""
+        """Sets the weights from a list that `get_weights` gave, in this or an earlier release."""
         if self.spread.built and len(weights) == len(self.weights) - 1:
             *of_network, raw, rate, _, _ = weights
             if np.shape(raw) == self.spread.raw.shape:
@@ -384,29 +453,91 @@ class ShareModel(keras.Model):
                 "first such row, and which of these is its fault.\n- " + "\n- ".join(causes)
             )
 
+    def _summed_loss(
+        self, targets: Tensor, logits: Tensor, weight: Tensor, is_training: bool
+    ) -> Tensor:
+        """Returns the weighted sum of the losses of `[..., K]` rows.
+
+        Its gradient in the logits is cross-entropy's. A bad target makes it infinite, and moves
+        no weight.
+        """
+        design = self.spread.design
+        flat_targets, flat_logits = (
+            ops.reshape(x, (-1, design.classes)) for x in (targets, logits)
+        )
+        constant_logits = ops.stop_gradient(flat_logits)
+        shares, total, fault = _spread.check_targets(
+            design.resolution is None, flat_targets, constant_logits
+        )
+        if _backend.has_values(fault) and (worst := int(ops.max(fault))):
+            raise ValueError(FAULTS[worst - 1])
+        flat_weight = ops.reshape(weight, (-1,)) * ops.sign(total)
+        step = score_step(shares, total, constant_logits, flat_weight, design.resolution)
+        loss = step.loss
+        if not is_training:
+            weight = ops.reshape(flat_weight, ops.shape(weight))
+            values = ops.convert_to_tensor(self.spread.raw)
+            loss = _backend.on_host(self._on_host, loss, loss, values, targets, logits, weight)
+        elif self.spread.trainable:
+            rows = ops.sum(ops.sign(ops.abs(flat_weight)))
+            self.spread.follow(step.dispersion, rows, self._origin_of_training())
+        loss = ops.where(ops.any(fault > 0), math.inf, loss)
+        gradient = ops.stop_gradient(step.gradient)
+        return _backend.with_gradient(loss, _given_gradient, flat_logits, gradient)
+
+    def _on_host(
+        self, step_loss: Any, values: Any, targets: Any, logits: Any, weight: Any
+    ) -> np.float32:
+        """Returns a test step's full likelihood. In `fit`, it records the rows instead."""
+        if self._run is not None and self._run.recording is not None:
+            self._run.recording.add(logits, targets, weight)
+            return np.float32(step_loss)
+        used, (design, values) = weight != 0, self.spread.design.simplest(values)
+        losses = _spread.score_rows(design, targets[used], logits[used], values).loss
+        return np.float32(weight[used].astype(float) @ losses)
+
+    def _outside_ddp_if_frozen(self) -> Any:
+        """Avoids PyTorch's distributed wrapper where it would refuse a model with no gradients."""
+        return contextlib.nullcontext() if self.trainable_weights else _backend.outside_ddp(self)
+
     def _origin_of_training(self) -> int:
         return TRAINING_ROWS if self.network.trainable_weights else UNSEEN_ROWS
 
-    def _forecast(
-        self, x: Any, arguments: dict[str, Any], labelled: bool = False, warn: bool = False
-    ) -> tuple[Forecast, Batch]:
-        """With `warn`, it says once if the spread is not from rows that the network never saw."""
-        batch = read_all(self, x, labelled, **arguments)
-        self.build_from_config({"classes": batch.logits.shape[-1]})
-        logits = batch.logits.reshape(-1, batch.logits.shape[-1])
-        if warn and not self._has_warned:
-            self._has_warned = True
-            _network.warn_of_shares(self.network, logits)
-            if fact := _NOT_CALIBRATED.get(round(float(ops.convert_to_numpy(self.spread.origin)))):
-                warnings.warn(
-                    f"{fact} Call `calibrate` on rows that the network has not seen, or give `fit` "
-                    "validation data.",
-                    stacklevel=3,
-                )
-        verbose = arguments.get("verbose", "auto")
-        return self.spread.forecast(logits, 1 if verbose == "auto" else verbose), batch
+    def _update_spread(self) -> None:
+        """Fits the spread for the current weights, if `fit` is running."""
+        if self._run is not None and self.spread.built and self.spread.trainable:
+            self._run.update_spread()
 
-    def _targets(self, batch: Batch, y: Any) -> np.ndarray:
-        logits, targets, _ = batch.rows(y)
-        _spread.require_targets(self.targets == "counts", targets, logits)
-        return targets
+    def _forecast(
+        self,
+        x: Any,
+        arguments: dict[str, Any],
+        labelled: bool = False,
+        needs_calibration: bool = False,
+    ) -> tuple[Forecast, Outputs]:
+        self._update_spread()
+        outputs = self._reader.read(x, labelled, **arguments)
+        if needs_calibration and not self._has_warned:
+            scale, bias = map(ops.convert_to_numpy, (self.spread.scale, self.spread.bias))
+            _network.warn_of_shares(self.network, (outputs.logits - bias) / scale)
+            self._warn_if_not_calibrated()
+        verbose = arguments.get("verbose", "auto")
+
+        def progress(blocks: int) -> Any:
+            mode = 1 if verbose == "auto" else verbose
+            return keras.utils.Progbar(blocks, verbose=mode, unit_name="block")
+
+        weights, bar = self.spread.values(), progress if verbose else None
+        return Forecast(self.spread.design, outputs.logits, weights, 0.0, bar), outputs
+
+    def _warn_if_not_calibrated(self) -> None:
+        self._has_warned = True
+        origin = round(float(ops.convert_to_numpy(self.spread.origin)))
+        if origin in _NOT_CALIBRATED:
+            other_way = ", or give `fit` validation data" if self._lacked_validation else ""
+            remedy = f"Call `calibrate` on rows that the network has not seen{other_way}."
+            warn(f"{_NOT_CALIBRATED[origin]} {remedy}")
+
+
+def _given_gradient(upstream: Tensor, _: Tensor, gradient: Tensor) -> list[Tensor]:
+    return [upstream * gradient, None]

@@ -1,7 +1,6 @@
 """The user's network: what is accepted, what is saved beside its config, and its export."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +8,10 @@ import keras
 import numpy as np
 
 from keras_cc import _backend
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, looks_like_shares
 from keras_cc._outputs import parts_of, resolve, single, with_last_step
+from keras_cc._warnings import warn
 
 _REMEDY = "Remove its last activation, or end it in a plain Dense layer."
 
@@ -40,11 +40,25 @@ def warn_of_shares(network: Any, outputs: np.ndarray) -> None:
     """For a network that does not show what its outputs are."""
     found = resolve(network)
     if (found.kind is None or found.is_hearsay) and looks_like_shares(outputs):
-        warnings.warn(
+        warn(
             "The network's outputs look like shares, but they are read as logits, which flattens "
-            f"every prediction. {_REMEDY}",
-            stacklevel=2,
+            f"every prediction. {_REMEDY}"
         )
+
+
+def is_trainable(network: Any) -> bool:
+    """Returns whether the network may run in training mode. A frozen one never does."""
+    if isinstance(network, keras.layers.TorchModuleWrapper):  # It may be frozen in PyTorch's way.
+        flags = [parameter.requires_grad for parameter in network.parameters()]
+        if (flags and not any(flags)) or not getattr(network.module, "trainable", True):
+            return False
+    return bool(network.trainable)
+
+
+def note_output_shape(network: Any, logits: Tensor) -> None:
+    """Tells a PyTorch module's wrapper its output shape, which an export needs."""
+    if isinstance(network, keras.layers.TorchModuleWrapper) and network.output_shape is None:
+        network.output_shape = (None, *logits.shape[1:])
 
 
 def trainable_flags(network: Any) -> list[bool]:
@@ -67,7 +81,7 @@ def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.
         if make_inputs is None:
             raise ValueError("The network's inputs are not known. Call `predict` once first.")
         inputs = make_inputs()
-        model = keras.Model(inputs, single(network(inputs), "output"))
+        model = keras.Model(inputs, single(network(inputs, training=False), "output"))
     return functools.reduce(with_last_step, steps, model)
 
 

@@ -3,10 +3,7 @@
 import functools
 import math
 
-import keras
-
-from keras_cc import _backend
-from keras_cc._backend import Tensor, bound, ops
+from keras_cc._arrays import Tensor, bound, namespace
 from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import covariance_product
 from keras_cc._family.target_rows import normalize_targets, smoothed, through_normalization
@@ -24,13 +21,14 @@ SHARE_ON_ABSENT_CLASS = (
 
 
 def require_scorable(valid: Tensor, possible: Tensor) -> None:
-    _backend.require(valid, BAD_TARGET)
-    _backend.require(possible, SHARE_ON_ABSENT_CLASS)
+    xp = namespace(valid)
+    xp.require(valid, BAD_TARGET)
+    xp.require(possible, SHARE_ON_ABSENT_CLASS)
 
 
 def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
     """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
-    loss, residual, *checks = _backend.run(bound(_kernel, smoothing), targets, logits)
+    loss, residual, *checks = namespace(logits).run(bound(_kernel, smoothing), targets, logits)
     require_scorable(*checks)
     rule, in_targets = (functools.partial(f, smoothing) for f in (_residual_rule, _target_gradient))
     return with_slopes(loss, (targets, logits), [residual], [rule], in_targets)
@@ -38,10 +36,11 @@ def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -
 
 def score(rows: Integral, shares: Tensor, targets: Tensor, padding: Tensor) -> tuple[Tensor, ...]:
     """In a kernel: the loss, its gradient, and whether the shares are possible."""
+    xp = namespace(shares)
     loss = rows.shifted_log_normalizer(shares, targets)
     impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding
-    residual = ops.where(impossible, math.nan, rows.mean() - shares)
-    return ops.where(padding, 0.0, loss), ops.where(padding, 0.0, residual), ~impossible
+    residual = xp.where(impossible, math.nan, rows.mean() - shares)
+    return xp.where(padding, 0.0, loss), xp.where(padding, 0.0, residual), ~impossible
 
 
 def _kernel(smoothing: float, targets: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
@@ -57,14 +56,16 @@ def _kernel(smoothing: float, targets: Tensor, logits: Tensor) -> tuple[Tensor, 
 def _residual_rule(
     smoothing: float, upstream: Tensor, targets: Tensor, logits: Tensor
 ) -> list[Tensor]:
+    xp = namespace(upstream, targets)
     padding = normalize_targets(targets)[1]
-    upstream, logits = ops.where(padding, 0.0, upstream), ops.where(padding, 0.0, logits)
+    upstream, logits = xp.where(padding, 0.0, upstream), xp.where(padding, 0.0, logits)
     through_targets = through_normalization(targets, (smoothing - 1) * upstream)
     return [through_targets, covariance_product(logits, upstream)]
 
 
 def _target_gradient(smoothing: float, targets: Tensor, logits: Tensor) -> Tensor:
+    xp = namespace(logits)
     absent = logits == -math.inf
-    top = ops.stop_gradient(keras.ops.max(logits, -1, keepdims=True, initial=-math.inf))
-    gap = ops.where(absent, 0.0, top - logits)
-    return (1 - smoothing) * ops.where(absent, 0.0, through_normalization(targets, gap))
+    top = xp.stop_gradient(xp.max(logits, -1, keepdims=True))
+    gap = xp.where(absent, 0.0, top - logits)
+    return (1 - smoothing) * xp.where(absent, 0.0, through_normalization(targets, gap))

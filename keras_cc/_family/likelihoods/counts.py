@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
-from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor, ops
-from keras_cc._checks import LARGEST_TOTAL
+from keras_cc._arrays import Plan, Tensor, namespace
 from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.moments import mean, mean_log
 from keras_cc._kernel import Quadrature, end_loop, log_peak
+from keras_cc._limits import LARGEST_TOTAL
 
 TOO_MANY = (
     f"A row's counts may total at most {LARGEST_TOTAL:,.0f}. Counting noise is negligible there, "
@@ -22,55 +23,59 @@ def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor) -> Tensor:
     A row of zeros is padding. The counts get no gradient. Only a total that is too large raises:
     impossible counts give infinity, and other bad input NaN.
     """
-    loss, *slopes, countable = _backend.run(
-        count_kernel, counts, logits, alpha, plan=Plan(block=2**17)
-    )
-    _backend.require(countable, TOO_MANY)
+    xp = namespace(logits)
+    loss, *slopes, countable = xp.run(count_kernel, counts, logits, alpha, plan=Plan(block=2**17))
+    xp.require(countable, TOO_MANY)
     rules = [functools.partial(_slope_rule, moment) for moment in (mean, mean_log)]
     return with_slopes(loss, (counts, logits, alpha), slopes, rules)
 
 
-def count_kernel(counts: Tensor, logits: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+def count_kernel(
+    counts: Tensor, logits: Tensor, alpha: Tensor, integrate: Any = Quadrature
+) -> tuple[Tensor, ...]:
     """The loss, its gradients in the logits and in alpha, and whether the total is in range."""
-    prior = Quadrature(logits, alpha)
-    posterior = Quadrature(logits, alpha + ops.maximum(counts, 0.0), checked=False)
+    xp = namespace(logits)
+    prior = integrate(logits, alpha)
+    posterior = integrate(logits, alpha + xp.maximum(counts, 0.0), checked=False)
     n, absent = prior.inner_targets(counts), prior.logits == -math.inf
     total, seen = prior.total(n), n > 0
 
     # The ratio of the two normalizers, written about the posterior's saddle x. Each large term is
     # then a count or a concentration times u - 1 - log u, for some u near 1.
     x = posterior.alpha * posterior.r
-    whole = ops.where(seen, n, 1.0)
+    whole = xp.where(seen, n, 1.0)
     to_data, to_prior = total * x / whole, x * (prior.shift + prior.gap) / prior.alpha
-    log_to_prior = ops.log(to_prior)
-    of_data = whole * (to_data - 1 - ops.log(to_data)) + _stirling(whole)
-    terms = ops.where(seen, of_data, total * x) + prior.alpha * (to_prior - 1 - log_to_prior)
+    log_to_prior = xp.log(to_prior)
+    of_data = whole * (to_data - 1 - xp.log(to_data)) + _stirling(whole)
+    terms = xp.where(seen, of_data, total * x) + prior.alpha * (to_prior - 1 - log_to_prior)
     terms = terms + (log_peak(posterior.alpha) - log_peak(prior.alpha))
-    loss = prior.total(end_loop(ops.where(absent, 0.0, terms))) - _stirling(total)
+    loss = prior.total(end_loop(xp.where(absent, 0.0, terms))) - _stirling(total)
     loss = loss + (1 - prior.total(x)) * (total - (posterior.shift - prior.shift))
-    loss = loss + ops.log(prior.integral / posterior.integral)
-    in_alpha = ops.where(absent, 0.0, prior.log_factor() - posterior.log_factor() - log_to_prior)
+    loss = loss + xp.log(prior.integral / posterior.integral)
+    in_alpha = xp.where(absent, 0.0, prior.log_factor() - posterior.log_factor() - log_to_prior)
 
-    valid = (total < math.inf) & ops.all(n >= 0, prior.axis, keepdims=True)
+    valid = (total < math.inf) & xp.all(n >= 0, prior.axis, keepdims=True)
     padding, countable = valid & (total == 0), ~(total > LARGEST_TOTAL)
-    possible = ~ops.any(absent & seen, prior.axis, keepdims=True)
+    possible = ~xp.any(absent & seen, prior.axis, keepdims=True)
     good = valid & countable
-    loss = ops.where(good & possible, loss, math.inf)
-    loss = ops.where(countable & (total < math.inf), loss, math.nan)
+    loss = xp.where(good & possible, loss, math.inf)
+    loss = xp.where(countable & (total < math.inf), loss, math.nan)
     gradients = (
-        prior.outer(ops.where(padding, 0.0, ops.where(good & possible, gradient, math.nan)))
+        prior.outer(xp.where(padding, 0.0, xp.where(good & possible, gradient, math.nan)))
         for gradient in (prior.mean() - posterior.mean(), in_alpha)
     )
-    return prior.flat(ops.where(padding, 0.0, loss)), *gradients, prior.flat(countable)
+    return prior.flat(xp.where(padding, 0.0, loss)), *gradients, prior.flat(countable)
 
 
 def _stirling(n: Tensor) -> Tensor:
     """`log n! - (n log n - n)`."""
-    return ops.log(n) - log_peak(n)
+    return namespace(n).log(n) - log_peak(n)
 
 
-def _slope_rule(moment: Tensor, upstream: Tensor, counts: Tensor, *prior: Tensor) -> list[Tensor]:
+def _slope_rule(
+    moment: Callable[..., Tensor], upstream: Tensor, counts: Tensor, *prior: Tensor
+) -> list[Tensor]:
     def gradient(logits: Tensor, alpha: Tensor) -> Tensor:
         return moment(logits, alpha) - moment(logits, alpha + counts)
 
-    return [None, *_backend.pullback(gradient, upstream, *prior)]
+    return [None, *namespace(upstream, *prior).pullback(gradient, upstream, *prior)]

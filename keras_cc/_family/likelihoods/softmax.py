@@ -3,8 +3,7 @@
 import functools
 import math
 
-from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor, bound, ops
+from keras_cc._arrays import Plan, Tensor, bound, namespace
 from keras_cc._family.derivatives import differentiable, rule_of, with_slopes
 from keras_cc._family.likelihoods.cc import require_scorable, score
 from keras_cc._family.softmax_link import TINY, LinkedRows, SoftmaxLink
@@ -15,7 +14,7 @@ from keras_cc._kernel import SecondMoments, first_order
 def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
     """For `[..., K]` tensors of one shape and dtype."""
     kernel, plan = bound(_kernel, link), Plan(block=2**20)
-    loss, gradient, *checks = _backend.run(kernel, targets, outputs, plan=plan)
+    loss, gradient, *checks = namespace(targets).run(kernel, targets, outputs, plan=plan)
     require_scorable(*checks)
     rule = rule_of(bound(_smooth_kernel, link))
     in_targets = functools.partial(differentiable, bound(_target_kernel, link))
@@ -36,16 +35,17 @@ class _Rows(LinkedRows):
 
         Such a share is exponential, with the loss log m + share / m, exactly.
         """
-        log_mean = self.scaled - ops.log(self.partition)
-        excess = ops.where(self.absent, 0.0, ops.maximum(math.log(TINY) - log_mean, 0.0))
-        growth = self.raw / TINY * ops.expm1(ops.where(self.raw > 0, excess, 0.0))
+        xp = self.xp
+        log_mean = self.scaled - xp.log(self.partition)
+        excess = xp.where(self.absent, 0.0, xp.maximum(math.log(TINY) - log_mean, 0.0))
+        growth = self.raw / TINY * xp.expm1(xp.where(self.raw > 0, excess, 0.0))
         return self.total(growth - excess), -growth
 
     def gradient(self, residual: Tensor) -> Tensor:
         gradient = self.log_mean_gradient(residual)
         if self.link.smoothing == 0:
             gradient = gradient + self.beyond_the_floor()[1]
-        return self.outer(ops.where(self.padding, 0.0, self.output_gradient(gradient)))
+        return self.outer(self.xp.where(self.padding, 0.0, self.output_gradient(gradient)))
 
 
 def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
@@ -53,7 +53,7 @@ def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor
     integral = first_order(rows.outer(rows.logits))
     loss, residual, possible = score(integral, rows.shares, rows.targets, rows.padding)
     if link.smoothing == 0:
-        loss = loss + ops.where(rows.padding, 0.0, rows.beyond_the_floor()[0])
+        loss = loss + namespace(targets).where(rows.padding, 0.0, rows.beyond_the_floor()[0])
     return rows.flat(loss), rows.gradient(residual), rows.flat(rows.valid), rows.flat(possible)
 
 
@@ -64,11 +64,13 @@ def _smooth_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple
 
 
 def _target_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
+    xp = namespace(targets)
     rows = LinkedRows(_without_padding(targets, outputs), link)
-    slope = (rows.smoothing - 1) * ops.where(rows.absent, 0.0, rows.logits)
+    slope = (rows.smoothing - 1) * xp.where(rows.absent, 0.0, rows.logits)
     gradient = through_normalization(targets, rows.outer(slope))
-    return (ops.where(outputs == -math.inf, 0.0, gradient),)
+    return (xp.where(outputs == -math.inf, 0.0, gradient),)
 
 
 def _without_padding(targets: Tensor, outputs: Tensor) -> Tensor:
-    return ops.where(ops.all(targets == 0, -1, keepdims=True), 0.0, outputs)
+    xp = namespace(targets)
+    return xp.where(xp.all(targets == 0, -1, keepdims=True), 0.0, outputs)

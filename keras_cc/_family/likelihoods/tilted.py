@@ -2,11 +2,9 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from keras_cc import _backend
-from keras_cc._backend import Plan, Tensor, bound, ops
-from keras_cc._checks import UNSUPPORTED
+from keras_cc._arrays import Plan, Tensor, bound, namespace
 from keras_cc._family.derivatives import with_slopes
 from keras_cc._family.likelihoods.cc import require_scorable
 from keras_cc._family.moments import mean, mean_log
@@ -26,6 +24,7 @@ from keras_cc._kernel import (
     side_by_side,
     stored_once,
 )
+from keras_cc._limits import UNSUPPORTED
 
 
 class _Reading(NamedTuple):
@@ -39,35 +38,44 @@ def tilted_likelihood(
     targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
     """For K logits and then K concentrations. A present class's zero is below `resolution`."""
+    xp = namespace(targets)
     reading = _Reading(resolution, smoothing)
-    loss, in_logits, in_alpha, supported, *checks = _backend.run(
+    loss, in_logits, in_alpha, supported, *checks = xp.run(
         bound(_kernel, reading), targets, outputs, plan=Plan(block=2**17)
     )
-    _backend.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
+    xp.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
     slope = side_by_side(in_logits, in_alpha)
-    rule = functools.partial(_backend.pullback, functools.partial(_output_gradient, reading))
+    rule = functools.partial(xp.pullback, functools.partial(_output_gradient, reading))
     in_targets = functools.partial(_target_gradient, reading)
     return with_slopes(loss, (targets, outputs), [slope], [rule], in_targets)
 
 
 def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
     """What the zeros add to a log density that leaves their classes' factors out."""
-    value, *slopes = _backend.run(bound(_censored_kernel, resolution), shares, logits, alpha)
+    value, *slopes = namespace(logits).run(
+        bound(_censored_kernel, resolution), shares, logits, alpha
+    )
     return with_slopes(value, (shares, logits, alpha), slopes, [_unknown_for_zeros] * 2)
 
 
 def _kernel(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-    logits, alpha = ops.split(outputs, 2, -1)
+    logits, alpha = namespace(targets).split(outputs, 2, -1)
     # Each pass would otherwise take its slice of a block anew, at twice the cost.
     return tilted_kernel(targets, stored_once(logits), alpha, *reading)
 
 
 def tilted_kernel(
-    targets: Tensor, logits: Tensor, alpha: Tensor, resolution: Tensor, smoothing: float
+    targets: Tensor,
+    logits: Tensor,
+    alpha: Tensor,
+    resolution: Tensor,
+    smoothing: float,
+    integrate: Any = Quadrature,
 ) -> tuple[Tensor, ...]:
     """The loss, its gradients in the logits and in alpha, and three checks of each row."""
-    rows = Quadrature(logits, alpha)
+    xp = namespace(logits)
+    rows = integrate(logits, alpha)
     targets = stored_once(rows.inner(targets))
     shares, padding, valid = normalize_targets(targets, rows.axis)
     absent = rows.logits == -math.inf
@@ -81,18 +89,18 @@ def tilted_kernel(
         return tuple(value - gain for value, gain in zip(found, gains, strict=True))
 
     # XLA adds up numbers several times sooner than it reduces booleans.
-    zeros = class_sum(lambda y, r: ops.where(y == 0, r, 0.0), shares, rows.r, axis=rows.axis)
-    loss, *gradients = ops.cond(ops.any((zeros > 0) & ~padding), with_zeros, lambda: found)
+    zeros = class_sum(lambda y, r: xp.where(y == 0, r, 0.0), shares, rows.r, axis=rows.axis)
+    loss, *gradients = xp.cond(xp.any((zeros > 0) & ~padding), with_zeros, lambda: found)
     possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
-    gradients = [ops.where(padding, 0.0, ops.where(possible, x, math.nan)) for x in gradients]
+    gradients = [xp.where(padding, 0.0, xp.where(possible, x, math.nan)) for x in gradients]
     unsupported = class_sum(
-        lambda a, b: ops.cast((a != a) & (b == b), a.dtype),
+        lambda a, b: xp.cast((a != a) & (b == b), a.dtype),
         rows.alpha,
         rows.inner(alpha),
         axis=rows.axis,
     )
     checks = map(rows.flat, ((unsupported == 0) | padding, valid, possible))
-    return rows.flat(ops.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
+    return rows.flat(xp.where(padding, 0.0, loss)), *map(rows.outer, gradients), *checks
 
 
 def _without_zeros(rows: Quadrature, shares: Tensor) -> tuple[Tensor, ...]:
@@ -101,26 +109,28 @@ def _without_zeros(rows: Quadrature, shares: Tensor) -> tuple[Tensor, ...]:
     The density is that of independent gamma variables, over that of their sum. Written about each
     variable's mean, its large terms cancel before they are rounded.
     """
+    xp = namespace(shares)
     absent = rows.logits == -math.inf
     zero = (shares == 0) & ~absent
     inverse = (rows.shift + rows.gap) / rows.alpha
     ratio = shares * inverse
-    log_ratio = ops.log(ratio)
+    log_ratio = xp.log(ratio)
     terms = rows.alpha * (ratio - 1 - log_ratio) + log_ratio - log_peak(rows.alpha, inverse)
-    lost = ops.where(shares > 0, math.inf, 0 * shares)
-    terms = ops.where(absent, lost, ops.where(zero, 0.0, terms))
-    loss = rows.total(end_loop(terms)) + ops.log(rows.integral)
-    in_alpha = ops.where(absent, 0.0, rows.log_factor() - ops.where(zero, 0.0, log_ratio))
+    lost = xp.where(shares > 0, math.inf, 0 * shares)
+    terms = xp.where(absent, lost, xp.where(zero, 0.0, terms))
+    loss = rows.total(end_loop(terms)) + xp.log(rows.integral)
+    in_alpha = xp.where(absent, 0.0, rows.log_factor() - xp.where(zero, 0.0, log_ratio))
     return loss, rows.mean() - shares, in_alpha
 
 
 def _of_zeros(rows: Quadrature, zero: Tensor, resolution: Tensor) -> tuple[Tensor, ...]:
     """What those factors add to the log likelihood, and to its two gradients."""
+    xp = namespace(zero)
     censored = Censored(rows, zero, resolution)
-    moved = rows.alpha * ops.log1p((censored.saddle - rows.shift) * rows.r)
-    log_density = rows.total(censored.log_density - ops.where(zero, moved, 0.0))
+    moved = rows.alpha * xp.log1p((censored.saddle - rows.shift) * rows.r)
+    log_density = rows.total(censored.log_density - xp.where(zero, moved, 0.0))
     in_logits, in_alpha = censored.gradients()
-    return log_density, in_logits, in_alpha - ops.where(zero, ops.log(rows.alpha * rows.r), 0.0)
+    return log_density, in_logits, in_alpha - xp.where(zero, xp.log(rows.alpha * rows.r), 0.0)
 
 
 def _censored_kernel(
@@ -138,30 +148,34 @@ def _unknown_for_zeros(upstream: Tensor, shares: Tensor, logits: Tensor, _: Tens
 
 def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
     """NaN in a row with a zero, which has first derivatives only, and 0 in the others."""
-    censored = ops.any((shares == 0) & (logits != -math.inf), -1, keepdims=True)
-    return ops.cast(ops.where(censored, math.nan, 0.0), logits.dtype)
+    xp = namespace(logits)
+    censored = xp.any((shares == 0) & (logits != -math.inf), -1, keepdims=True)
+    return xp.cast(xp.where(censored, math.nan, 0.0), logits.dtype)
 
 
 def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
     """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
-    (shares, padding, _), (logits, alpha) = normalize_targets(targets), ops.split(outputs, 2, -1)
-    logits, alpha = ops.where(padding, 0.0, logits), ops.where(padding, 1.0, alpha)
+    xp = namespace(targets)
+    (shares, padding, _), (logits, alpha) = normalize_targets(targets), xp.split(outputs, 2, -1)
+    logits, alpha = xp.where(padding, 0.0, logits), xp.where(padding, 1.0, alpha)
     shares = without_residues(shares, targets, reading.resolution, -1, logits == -math.inf)
     return smoothed(shares, logits, reading.smoothing, -1), logits, alpha, padding
 
 
 def _target_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
+    xp = namespace(targets)
     shares, logits, alpha, _ = _usable(reading, targets, outputs)
-    slope = ops.where(shares > 0, logits + (alpha - 1) / ops.where(shares > 0, shares, 1.0), 0.0)
-    return ops.where(
+    slope = xp.where(shares > 0, logits + (alpha - 1) / xp.where(shares > 0, shares, 1.0), 0.0)
+    return xp.where(
         shares > 0, through_normalization(targets, (reading.smoothing - 1) * slope), 0.0
     )
 
 
 def _output_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
     """The kernel's gradient again, for rows without zeros, as a formula to differentiate."""
+    xp = namespace(targets)
     shares, logits, alpha, padding = _usable(reading, targets, outputs)
-    in_alpha = mean_log(logits, alpha) - ops.log(ops.where(shares > 0, shares, 1.0))
-    gradient = ops.concatenate([mean(logits, alpha) - shares, in_alpha], -1)
-    unknown = _nan_for_zeros(ops.where(padding, 1.0, shares), logits)
-    return ops.where(padding, 0.0, gradient) * (1 + unknown)
+    in_alpha = mean_log(logits, alpha) - xp.log(xp.where(shares > 0, shares, 1.0))
+    gradient = xp.concatenate([mean(logits, alpha) - shares, in_alpha], -1)
+    unknown = _nan_for_zeros(xp.where(padding, 1.0, shares), logits)
+    return xp.where(padding, 0.0, gradient) * (1 + unknown)

@@ -7,11 +7,13 @@ general it also spreads out the sharp edge that other classes can make.
 Each tensor has one entry, a class of a row, on its last axis.
 """
 
-from keras_cc._backend import Tensor, ops
+import copy
+
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.contours import ROUGH
 from keras_cc._kernel.contour import integrand
 from keras_cc._kernel.one_share.clusters import FAR, Classes
-from keras_cc._kernel.passes.for_backend import Basis
+from keras_cc._kernel.passes.for_backend import basis_of
 from keras_cc._kernel.passes.short_sums import along
 from keras_cc._kernel.saddle import exact_saddle
 
@@ -22,63 +24,75 @@ class OneShare:
     """For `own` of shape `[1, entries]` and `others` of `[n, entries]`, in float32."""
 
     def __init__(self, own: Classes, others: Classes) -> None:
-        gap = ops.where(others.alpha > 0, others.gap, FAR)
-        nearest = ops.min(gap, 0, keepdims=True)
+        self.xp = xp = namespace(own.gap)
+        gap = xp.where(others.alpha > 0, others.gap, FAR)
+        nearest = xp.min(gap, 0, keepdims=True)
         self.gap, self.alpha, self.own_alpha = gap - nearest, others.alpha, own.alpha
         # As in the kernel, the top class counts as at least 1 in finding a saddle.
-        self.lift = ops.maximum(1 - _total(ops.where(gap == nearest, self.alpha, 0.0)), 0.0)
-        self._gaps = ops.concatenate([0 * nearest, self.gap])
-        self._count = ops.maximum(own.alpha, 1.0)
+        self.lift = xp.maximum(1 - _total(xp.where(gap == nearest, self.alpha, 0.0)), 0.0)
+        self._gaps = xp.concatenate([0 * nearest, self.gap])
+        self._count = xp.maximum(own.alpha, 1.0)
         saddle = exact_saddle(
-            ops.concatenate([own.gap, nearest, gap]),
-            ops.concatenate([self._count, self.lift, self.alpha]),
+            xp.concatenate([own.gap, nearest, gap]),
+            xp.concatenate([self._count, self.lift, self.alpha]),
             0,
         )
         # Each term of the density is written about this point, where its large parts cancel.
         self._share, self._saddle = self._count / (saddle + own.gap), saddle + nearest
         self._r = 1 / (self._saddle + self.gap)
-        mass = self.lift + _total(self.alpha * ops.square(self._saddle * self._r))
+        mass = self.lift + _total(self.alpha * xp.square(self._saddle * self._r))
         point = self._share * self._saddle
         self._point, self._slope = point, self._saddle / (point + mass)
-        self.centre = ops.minimum(ops.log(point), _LARGEST_Y - 4)
-        ratio = ops.minimum(point / mass, 1e15)
-        spread = (1 + ratio) * ops.rsqrt(self._count + mass * ratio * ratio)
-        self.width = ops.minimum(spread, 1.0)
+        self.centre = xp.minimum(xp.log(point), _LARGEST_Y - 4)
+        ratio = xp.minimum(point / mass, 1e15)
+        spread = (1 + ratio) * xp.rsqrt(self._count + mass * ratio * ratio)
+        self.width = xp.minimum(spread, 1.0)
         # Past this, the others are a Dirichlet and the density is exponential in y.
-        last = ops.max(ops.where(self.alpha > 0, self.gap + self.alpha, 0.0), 0, keepdims=True)
-        self.reach = ops.minimum(ops.maximum(ops.log(last) + 5, self.centre + 8), _LARGEST_Y)
+        last = xp.max(xp.where(self.alpha > 0, self.gap + self.alpha, 0.0), 0, keepdims=True)
+        self.reach = xp.minimum(xp.maximum(xp.log(last) + 5, self.centre + 8), _LARGEST_Y)
+
+    def take(self, places: Tensor) -> "OneShare":
+        """Returns the same for some of the entries. It needs NumPy arrays."""
+        subset = copy.copy(self)
+        for name, values in vars(self).items():
+            if name != "xp":
+                setattr(subset, name, values.take(places, -1))
+        return subset
 
     def log_density(self, y: Tensor) -> Tensor:
         """Up to a constant for each entry."""
-        point = ops.exp(y)
+        xp = self.xp
+        point = xp.exp(y)
         saddle = self._saddle_at(point)
         gap = self.gap / saddle
         r = 1 / (1 + gap)
         squares = _total(self.alpha * r * r)
         mass = self.lift + squares
-        sigma = ops.sqrt(mass)
-        basis = Basis(ROUGH, sigma, ops.ones_like(sigma), gap, r, -2, brief=False)
+        sigma = xp.sqrt(mass)
+        basis = basis_of(ROUGH, sigma, xp.ones_like(sigma), gap, r, -2, brief=False)
         sums = [squares / mass, basis.sums(self.alpha), -self.lift / sigma]
-        terms = integrand(ROUGH, basis.tables, ops.concatenate(sums), only_real=True)
+        terms = integrand(ROUGH, basis.tables, xp.concatenate(sums), only_real=True)
         integral = _total(terms)
 
         moved, ratio = (saddle + self.gap) * self._r, point / saddle / self._share
-        own = self.own_alpha * ops.log(ratio) - self._count * (ratio - 1)
-        others = _total(self.alpha * (ops.log(moved) - (moved - 1) / moved))
+        own = self.own_alpha * xp.log(ratio) - self._count * (ratio - 1)
+        others = _total(self.alpha * (xp.log(moved) - (moved - 1) / moved))
         lifted = self.lift * (1 - self._saddle / saddle)
-        return own - others + lifted + ops.log(integral * sigma * (saddle / (point + mass)))
+        return own - others + lifted + xp.log(integral * sigma * (saddle / (point + mass)))
 
     def log_odds(self, y: Tensor) -> Tensor:
         """`log(t / (1 - t))` at `[m, entries]` points, which may be far out in either tail."""
-        inside = ops.minimum(y, _LARGEST_Y)
-        saddle = self._saddle_at(ops.exp(inside)[:, None])
+        xp = self.xp
+        inside = xp.minimum(y, _LARGEST_Y)
+        saddle = self._saddle_at(xp.exp(inside)[:, None])
         rest = self.lift + along("sum", self.alpha * (saddle / (saddle + self.gap)), -2)[:, 0]
-        return y - ops.log(rest)
+        return y - xp.log(rest)
 
     def _saddle_at(self, point: Tensor) -> Tensor:
         """`t s = point` makes the saddle's equation that of one more class at the top."""
-        first = ops.cast(ops.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
-        alpha = ops.concatenate([self.lift, self.alpha]) + first * point
+        xp = self.xp
+        first = xp.cast(xp.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
+        alpha = xp.concatenate([self.lift, self.alpha]) + first * point
         return exact_saddle(
             self._gaps, alpha, -2, self._saddle + self._slope * (point - self._point)
         )

@@ -9,8 +9,12 @@ from collections.abc import Callable
 
 import torch
 
-from keras_cc._backend import Tensor, has_values
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.node_tables import Rule
+
+
+def has_values(tensor: Tensor) -> bool:
+    return bool(namespace(tensor).has_values(tensor))
 
 
 def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor:
@@ -41,6 +45,7 @@ class Gaps:
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
         self.values, self.axis = top - logits, axis
+        self.xp = namespace(logits)
         self._point: Tensor = None
         self._reciprocals: Tensor = None
 

@@ -9,7 +9,7 @@ is the same. Check any change with benchmarks/loss.py.
 import math
 from collections.abc import Callable
 
-from keras_cc._backend import Tensor, ops
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.constants.node_tables import Rule
 from keras_cc._kernel.passes.layout import column
 from keras_cc._kernel.passes.short_sums import add, add_fractions
@@ -38,18 +38,19 @@ def guarded_sum(
 
 
 def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, Tensor]:
+    xp = namespace(values)
     total = class_sum(lambda x: x, values, axis=axis)
-    lowest = class_sum(lambda x: ops.minimum(x, 0.0), values, axis=axis)
+    lowest = class_sum(lambda x: xp.minimum(x, 0.0), values, axis=axis)
     refused = lowest < -tolerance * total
-    return ops.where(values < 0, 0.0, values), ops.where(refused, math.nan, total)
+    return xp.where(values < 0, 0.0, values), xp.where(refused, math.nan, total)
 
 
 class Gaps:
     """The sums start from the logits, and share no gap and no quotient, which XLA would store."""
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
-        self._given, self._logits, self._top = logits, ops.stop_gradient(logits), top
-        self.axis = axis
+        self._given, self._logits, self._top = logits, namespace(logits).stop_gradient(logits), top
+        self.axis, self.xp = axis, namespace(logits)
 
     @property
     def values(self) -> Tensor:
@@ -57,18 +58,18 @@ class Gaps:
 
     def nearness(self, reach: Tensor, alpha: Tensor | None) -> Tensor:
         floor = self._top - reach
-        return self._sum(lambda x, *w: math.prod(w, start=ops.relu(x - floor)), alpha)
+        return self._sum(lambda x, *w: math.prod(w, start=namespace(reach).relu(x - floor)), alpha)
 
     def reciprocal_sums(self, point: Tensor, alpha: Tensor | None) -> tuple[Tensor, Tensor]:
         top, size = computed_after(self._top, point), self._logits.shape[self.axis] or 0
         # Summing about 1 / K keeps the digits of long flat rows. This is exact in float32.
         centre = round(2**24 / size) / 2**24 if size else 0.0
         total = self._sum(lambda x, w=1: w / (point + (top - x)) - centre, alpha)
-        squares = self._sum(lambda x, w=1: w / ops.square(point + (top - x)), alpha)
+        squares = self._sum(lambda x, w=1: w / namespace(point).square(point + (top - x)), alpha)
         return total + (size * centre - 1), squares
 
     def reciprocals(self, point: Tensor) -> Tensor:
-        return ops.reciprocal(point + self.values)
+        return namespace(point).reciprocal(point + self.values)
 
     def _sum(self, term: Callable[..., Tensor], alpha: Tensor | None) -> Tensor:
         return class_sum(term, self._logits, *([] if alpha is None else [alpha]), axis=self.axis)
@@ -102,13 +103,14 @@ class Basis:
         return _fraction_sums(self.rule, inverse, vector, self.axis, count)
 
     def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:
-        terms, scale = (ops.expand_dims(x, self.axis) for x in (coefficients, 1 / divisor))
+        xp = namespace(coefficients)
+        terms, scale = (xp.expand_dims(x, self.axis) for x in (coefficients, 1 / divisor))
         if self._doublings:
             for t in reversed(self._doublings):
-                low, high = ops.split(terms, 2)
+                low, high = xp.split(terms, 2)
                 terms = low + high * t
             return scale * terms[0]
-        terms = ops.unstack(terms, 2**self.rule.levels)
+        terms = xp.unstack(terms, 2**self.rule.levels)
         for t in self._chebyshev(computed_after(self.sigma, scale)):
             terms = [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=True)]
         return scale * terms[0]
@@ -125,6 +127,7 @@ def _fraction_sums(
     rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int, count: int
 ) -> Tensor:
     """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
+    xp = namespace(inverse)
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x). Written as two quotients, x
     # is stored once, and has a finite gradient for an absent class.
     root = inverse + rule.line
@@ -137,21 +140,22 @@ def _fraction_sums(
     def total(xs: list[Tensor], masses: list[Tensor] | None = None) -> Tensor:
         return add_fractions([(m, 1 + squares * x) for x, m in zip(xs, masses or xs, strict=True)])
 
-    arrays = [ops.expand_dims(array, new) for array in ([x] if vector is None else [x, x * vector])]
-    sums = ops.squeeze(_sliced_sum(total, *arrays, axis=summed, count=count), summed)
-    return stored_once(sums) if axis == -2 else ops.transpose(sums)
+    arrays = [xp.expand_dims(array, new) for array in ([x] if vector is None else [x, x * vector])]
+    sums = xp.squeeze(_sliced_sum(total, *arrays, axis=summed, count=count), summed)
+    return stored_once(sums) if axis == -2 else xp.transpose(sums)
 
 
 def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: int) -> Tensor:
     """As `class_sum`, but `total` gets a list of slices of each array and adds their terms."""
+    xp = namespace(*arrays)
     size = arrays[0].shape[axis]
     count = _slice_count(size, count, _SHORTEST if axis == -1 else 1)
     if count == 1:
         return _reduce(total(*([array] for array in arrays)), axis)
     if size % count == 0:
-        return _reduce(total(*(ops.split(array, count, axis) for array in arrays)), axis)
+        return _reduce(total(*(xp.split(array, count, axis) for array in arrays)), axis)
     end, after = size - size % count, [slice(None)] * (-1 - axis)
-    slices = (ops.split(array[..., :end, *after], count, axis) for array in arrays)
+    slices = (xp.split(array[..., :end, *after], count, axis) for array in arrays)
     rest = ([array[..., end:, *after]] for array in arrays)
     return _reduce(total(*slices), axis) + _reduce(total(*rest), axis)
 
@@ -168,4 +172,8 @@ def _slice_count(size: int | None, wanted: int, shortest: int) -> int:
 
 
 def _reduce(values: Tensor, axis: int) -> Tensor:
-    return values if values.shape[axis] == 1 else ops.sum(end_loop(values), axis, keepdims=True)
+    return (
+        values
+        if values.shape[axis] == 1
+        else namespace(values).sum(end_loop(values), axis, keepdims=True)
+    )

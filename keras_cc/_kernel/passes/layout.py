@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from keras_cc._backend import Tensor, constant, ops
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.passes.workarounds import keep_transposed, stored_once
 
 # Up to this many classes, rows go on the last axis, where they fill vector lanes.
@@ -17,12 +17,13 @@ class Layout:
     A per-node tensor is `[nodes, rows]` in either layout.
     """
 
-    def __init__(self, size: int | None) -> None:
+    def __init__(self, rows: Tensor) -> None:
+        self.xp, size = namespace(rows), rows.shape[-1]
         self.axis = -2 if size is not None and size <= _NARROW else -1
 
     def inner(self, values: Tensor) -> Tensor:
         """Converts `[rows, K]` values to this layout."""
-        return keep_transposed(ops.transpose(values)) if self.axis == -2 else values
+        return keep_transposed(self.xp.transpose(values)) if self.axis == -2 else values
 
     def inner_targets(self, targets: Tensor) -> Tensor:
         """`inner` for values that are used often."""
@@ -30,25 +31,25 @@ class Layout:
 
     def outer(self, values: Tensor) -> Tensor:
         """Converts values in this layout back to `[rows, K]`."""
-        return ops.transpose(keep_transposed(values)) if self.axis == -2 else values
+        return self.xp.transpose(keep_transposed(values)) if self.axis == -2 else values
 
     def as_row(self, values: Tensor) -> Tensor:
         """A per-row tensor as `[1, rows]`."""
-        return values if self.axis == -2 else ops.transpose(values)
+        return values if self.axis == -2 else self.xp.transpose(values)
 
     def flat(self, values: Tensor) -> Tensor:
         """A per-row tensor as `[rows]`."""
-        return ops.reshape(values, (-1,))
+        return self.xp.reshape(values, (-1,))
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over classes."""
-        return ops.sum(values, self.axis, keepdims=True)
+        return self.xp.sum(values, self.axis, keepdims=True)
 
     def largest(self, values: Tensor) -> Tensor:
         """The maximum over classes."""
-        return ops.max(values, self.axis, keepdims=True)
+        return self.xp.max(values, self.axis, keepdims=True)
 
 
 def column(values: NDArray[Any], like: Tensor) -> Tensor:
     """Constants in the dtype of `like`, with a new last axis."""
-    return constant(values[..., None], like)
+    return namespace(like).constant(values[..., None], like)

@@ -2,17 +2,12 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-from keras_cc._backend import IS_EAGER, Tensor, ops
+from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.passes.workarounds import stored_once
 
 _SHORT = 36
-_PAIRS: dict[str, Callable[..., Tensor]] = {
-    "sum": operator.add,
-    "max": ops.maximum,
-    "min": ops.minimum,
-}
 
 
 def add(terms: Iterable[Tensor]) -> Tensor:
@@ -31,7 +26,9 @@ def along(name: str, values: Tensor, axis: int = 0) -> Tensor:
 
     A short axis that is not the last is written out, since XLA reduces one slowly.
     """
+    xp = namespace(values)
     size = values.shape[axis]
-    if IS_EAGER or axis == -1 or size is None or size > _SHORT:
-        return getattr(ops, name)(values, axis, keepdims=True)
-    return stored_once(functools.reduce(_PAIRS[name], ops.split(values, size, axis)))
+    if xp.is_eager or axis == -1 or size is None or size > _SHORT:
+        return getattr(xp, name)(values, axis, keepdims=True)
+    combine = operator.add if name == "sum" else getattr(xp, f"{name}imum")
+    return stored_once(functools.reduce(combine, xp.split(values, size, axis)))

@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from keras_cc._backend import IS_EAGER, Tensor, ops
-from keras_cc._checks import dtype_of
+from keras_cc._arrays import Tensor, namespace
 
 
 def end_loop(values: Tensor) -> Tensor:
@@ -16,7 +15,8 @@ def end_loop(values: Tensor) -> Tensor:
 
     That library runs one operation at a time, where XLA's own loop fuses them.
     """
-    return values if IS_EAGER else ops.where(values == math.inf, math.inf, values)
+    xp = namespace(values)
+    return values if xp.is_eager else xp.where(values == math.inf, math.inf, values)
 
 
 def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
@@ -24,13 +24,15 @@ def computed_after(values: Tensor, earlier: Tensor) -> Tensor:
 
     It would move that work out of a loop, or ahead of another pass, and store the result.
     """
-    return values if IS_EAGER else values + 0 * ops.stop_gradient(earlier)
+    xp = namespace(values)
+    return values if xp.is_eager else values + 0 * xp.stop_gradient(earlier)
 
 
 def stored_once(values: Tensor) -> Tensor:
     """Prevents XLA from computing `values` again for each use: it stores any quotient."""
+    xp = namespace(values)
     return (
-        values if IS_EAGER else values / ops.where(values == math.inf, 2.0, ops.ones_like(values))
+        values if xp.is_eager else values / xp.where(values == math.inf, 2.0, xp.ones_like(values))
     )
 
 
@@ -39,12 +41,14 @@ def keep_transposed(values: Tensor) -> Tensor:
 
     Unlike the others, this must be applied again on the way back.
     """
-    return values.contiguous() if IS_EAGER else ops.flip(values, 0)
+    xp = namespace(values)
+    return xp.contiguous(values) if xp.is_eager else xp.flip(values, 0)
 
 
 def is_rounding(gap: Tensor, top: Tensor) -> Tensor:
     """`gap == 0`. Prevents a miss when XLA computes a logit twice, and rounds it in two ways."""
-    return gap <= 4 * float(np.finfo(str(dtype_of(gap))).eps) * ops.abs(top)
+    xp = namespace(gap)
+    return gap <= 4 * float(np.finfo(xp.dtype_of(gap)).eps) * xp.abs(top)
 
 
 def vectorised_cos(angle: Tensor) -> Tensor:
@@ -53,10 +57,11 @@ def vectorised_cos(angle: Tensor) -> Tensor:
     The series is in turns, because TFLite's converter mishandles its tiny coefficients
     in radians.
     """
-    if IS_EAGER or dtype_of(angle) == "float64":
-        return ops.cos(angle)
+    xp = namespace(angle)
+    if xp.is_eager or xp.dtype_of(angle) == "float64":
+        return xp.cos(angle)
     turns = angle * (0.5 / math.pi)
-    square = ops.square(turns - ops.round(turns))
+    square = xp.square(turns - xp.round(turns))
     cos, *lower = ((2 * math.pi) ** n / math.factorial(n) for n in range(18, -1, -2))
     for coefficient in lower:
         cos = coefficient - square * cos
@@ -65,8 +70,9 @@ def vectorised_cos(angle: Tensor) -> Tensor:
 
 def side_by_side(left: Tensor, right: Tensor) -> Tensor:
     """Concatenates `[rows, K]` values. Prevents XLA from storing both first, and then copying."""
+    xp = namespace(left)
     size = left.shape[-1]
-    if IS_EAGER or size is None or size < 512:
-        return ops.concatenate([left, right], -1)
-    is_left = ops.convert_to_tensor(np.array([[True], [False]]))
-    return ops.reshape(ops.where(is_left, left[:, None], right[:, None]), (-1, 2 * size))
+    if xp.is_eager or size is None or size < 512:
+        return xp.concatenate([left, right], -1)
+    is_left = xp.convert_to_tensor(np.array([[True], [False]]))
+    return xp.reshape(xp.where(is_left, left[:, None], right[:, None]), (-1, 2 * size))

@@ -8,7 +8,7 @@ import tensorflow as tf
 from keras.ops import where
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._checks import check_pair_count, clash
 from keras_cc.distribution._statistics.information import shifted
 

@@ -4,7 +4,7 @@ import tensorflow as tf
 from keras.ops import where
 
 from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc.distribution._marginals.base import Marginals, Root, scaled
 
 # Quantiles are sought in log odds, over all that float64 can hold.

@@ -8,7 +8,7 @@ import tensorflow as tf
 from keras.ops import where
 
 from keras_cc import _family
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc.distribution._marginals.base import Marginals, Root, scaled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -12,8 +12,8 @@ import tensorflow as tf
 from keras.ops import where
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._kernel import Gaps, find_saddle
+from keras_cc._arrays import Tensor
+from keras_cc._kernel import find_saddle, gaps_of
 from keras_cc.distribution._statistics.information import shifted
 
 _MAX_PANELS = 100_000
@@ -31,7 +31,7 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
     alpha = tuple(where(absent, 1.0, x + tf.zeros_like(logits)) for x in alpha)
     # As in the kernel, the contour keeps its distance from a top class with a small alpha.
     lifted = [tf.stop_gradient(alpha[0]), tf.constant(1, tf.float64)] if alpha else []
-    saddle, _, _, sigma = find_saddle(Gaps(logits, tf.constant(0, tf.float64), -1), *lifted)
+    saddle, _, _, sigma = find_saddle(gaps_of(logits, tf.constant(0, tf.float64), -1), *lifted)
     low = tf.stop_gradient(tf.reduce_min(where(absent, math.inf, t), -1, keepdims=True))
     high = tf.stop_gradient(tf.reduce_max(where(absent, -math.inf, t), -1, keepdims=True))
     panels, is_within_reach = _panels((high - low) * sigma)

@@ -7,7 +7,7 @@ import tensorflow as tf
 from keras.ops import where
 
 from keras_cc import _family, ops
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._kernel import is_residue
 
 

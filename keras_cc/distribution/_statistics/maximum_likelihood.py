@@ -8,8 +8,8 @@ import tensorflow_probability as tfp
 from keras.ops import where
 
 from keras_cc import _backend, _family
-from keras_cc._backend import Tensor
-from keras_cc._checks import CONCENTRATIONS
+from keras_cc._arrays import Tensor
+from keras_cc._limits import CONCENTRATIONS
 
 _LOW, _HIGH = (math.log(bound) for bound in CONCENTRATIONS)
 _LARGEST_GRADIENT = 1e-3

@@ -5,7 +5,7 @@ import math
 import tensorflow as tf
 from keras.ops import where
 
-from keras_cc._backend import Tensor
+from keras_cc._arrays import Tensor
 from keras_cc._family import differentiable
 from keras_cc._kernel import SecondMoments
 

@@ -4,20 +4,29 @@ Those logits already hold the coefficients' error. A row's level is offset by th
 variance about the fitted mean, so the intervals widen away from the data.
 """
 
-import math
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from keras_cc._spread import Fit, Forecast, Observed, Spread, fit_spread, most_rows, price
+from keras_cc._spread import (
+    AUTOMATIC_COUNTS,
+    Fit,
+    Forecast,
+    Observed,
+    Progress,
+    Spread,
+    fit_spread,
+    mixture_for,
+    most_rows,
+)
 from keras_cc.regressor._inference.leave_out import leave_out_groups, leave_out_rows
 from keras_cc.regressor._mean import Mean, slopes_of
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._solver import Solver
 
-_COMPONENTS = (3, 6)  # Tried in turn, while each gains its price.
 _RIDGE_STEP, _MOST_RIDGE_STEPS = 3.0, 6
 
 
@@ -34,15 +43,16 @@ class Predictions(NamedTuple):
     def forecast(self, rows: Rows) -> Forecast:
         new_group = self.mean.new_group * (len(self.mean.intercepts) > 0)
         seen = self.observed(rows, None, self.mean.covariance.of_rows(rows, new_group))
-        design = self.spreads[-1].design
-        known, new = (
-            design.padded(fit.weights_for(seen.features, seen.offset))
-            for fit in (self.spreads[0], self.spreads[-1])
-        )
-        return Forecast(design, seen.logits, np.where(rows.groups[:, None] < 0, new, known))
+        known, new = self.spreads[0], self.spreads[-1]
+        is_new = (rows.groups < 0) & (len(self.spreads) > 1)
+        offset = np.where(is_new, new.offset_for(seen), known.offset_for(seen))
+        if not is_new.any():
+            return Forecast(known.design, seen.logits, known.weights, offset)
+        weights = np.where(is_new[:, None], new.weights, new.design.padded(known.weights))
+        return Forecast(new.design, seen.logits, weights, offset)
 
-    def interval(self, rows: Rows, level: float, total: np.ndarray | None) -> np.ndarray:
-        return self.forecast(rows).interval((1 - level) / 2, total)
+    def interval(self, rows: Rows, level: float, total: Any) -> np.ndarray:
+        return self.forecast(rows).interval(level, total)
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
         return self.forecast(rows).log_likelihood(rows.y).astype(float)
@@ -79,9 +89,15 @@ class Search:
     """Chooses the ridge and the components by the likelihood of the rows that are left out."""
 
     def __init__(
-        self, rows: Rows, columns: np.ndarray, resolution: float | None, report: Callable[..., None]
+        self,
+        rows: Rows,
+        columns: np.ndarray,
+        resolution: float | None,
+        report: Callable[..., None],
+        progress: Progress,
     ) -> None:
         self.rows, self.columns, self.report = rows, columns, report
+        self.progress = progress
         self.design = Spread(rows.y.shape[1], 1, resolution)
 
     def run(
@@ -89,13 +105,16 @@ class Search:
     ) -> tuple[Predictions, list[Observed]]:
         """Returns the rows that each spread was fitted to, as well."""
         held_out = self._held_out(solver)[1]
-        pilots = [fit_spread(self.design, rows) for rows in held_out]
+        pilots = [fit_spread(self.design, rows, progress=self.progress) for rows in held_out]
         predictions, held_out = self._best_ridge(solver, pilots)
-        singles = [fit_spread(self.design, *pair) for pair in zip(held_out, pilots, strict=True)]
+        singles = [
+            fit_spread(self.design, *pair, progress=self.progress)
+            for pair in zip(held_out, pilots, strict=True)
+        ]
         spreads = [self._best_mixture(held_out[0], singles[0], components, seed)]
         if len(held_out) > 1:
             # A new group's intercepts move shares together, which one component cannot describe.
-            count = components or max(spreads[0].design.components, _COMPONENTS[0])
+            count = components or max(spreads[0].design.components, AUTOMATIC_COUNTS[0])
             spreads.append(self._best_mixture(held_out[1], singles[1], count, seed))
         return predictions._replace(spreads=tuple(spreads)), held_out
 
@@ -134,16 +153,6 @@ class Search:
         return best[2]
 
     def _best_mixture(self, rows: Observed, single: Fit, components: int | None, seed: int) -> Fit:
-        best = single
-        self.report(best, rows)
-        for count in _COMPONENTS if components is None else (components,):
-            cost = -math.inf if components else price(best.design, count, rows.weight.sum())
-            if count == 1 or cost == math.inf:
-                break
-            design = Spread(self.design.classes, count, self.design.resolution)
-            other = fit_spread(design, rows, single, seed)
-            self.report(other, rows)
-            if other.log_likelihood < best.log_likelihood + cost:
-                break
-            best = other
-        return best
+        report = functools.partial(self.report, rows)
+        report(single)
+        return mixture_for(rows, single, components or "auto", self.progress, seed, report)

@@ -1,0 +1,195 @@
+"""Builds, from predicted shares and a few weights, a mixture of tilted Dirichlets with that mean.
+
+docs/numerics.md has the formulas. Saved models depend on them, and on the numbers here.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from keras_cc._arrays import NUMPY, Tensor, namespace
+from keras_cc._kernel import Layout, Quadrature
+from keras_cc._limits import CONCENTRATIONS
+from keras_cc._spread.design import RESERVE, Spread, Weights
+
+SMALLEST_SHARE = 1e-10  # A smaller predicted share counts as this.
+_SMALLEST_LOG = math.log(SMALLEST_SHARE)
+_FAR_BELOW = -1e4  # Stands for the log of an absent class's share.
+_LARGEST_LOG = 30.0
+_MOST_CORRECTIONS = 24
+
+
+class Mixture:
+    """The components for each row, by plain operations on any namespace.
+
+    Args:
+        design: The layout of the weights.
+        outputs: `[rows, K]` logits of the predicted shares. -inf marks an absent class.
+        weights: `[rows, size]`, or `[1, size]` for all rows.
+        offset: `[rows, 1]`, added to each row's log concentration.
+
+    Attributes:
+        log_weight: `[components, rows, 1]`.
+        shares: `[components, rows, K]` means. Here and below, absent classes get finite values.
+        alpha: The concentrations, likewise.
+        reserve_alpha: `[rows, K]` concentrations of the reserve, which is a Dirichlet.
+    """
+
+    def __init__(self, design: Spread, outputs: Tensor, weights: Tensor, offset: Tensor) -> None:
+        self.xp = xp = namespace(outputs)
+        self.design, self._weights, self._uniform = (
+            design,
+            design.split(weights),
+            math.log(design.classes),
+        )
+        level, power, classes, trend, *_ = self._weights
+        outputs = _arranged(outputs)
+        self.absent = outputs == -math.inf
+        self._log_softmax = _log_softmax(xp.maximum(outputs, -1e30), -1)
+        floored = xp.maximum(self._log_softmax, _SMALLEST_LOG)
+        log_mean = xp.where(self.absent, _FAR_BELOW, floored)
+        self._roots = xp.exp(log_mean / 2)
+        level = level + offset + _sum(_arranged(trend) * (self._roots - design.classes**-0.5))
+        own = _arranged(level + classes)
+        if design.components > 1:
+            log_shares, log_weight, own = self._divide(log_mean, own)
+        else:
+            log_shares, log_weight = log_mean[None], xp.zeros_like(level)[None]
+        self.log_weight = log_weight + math.log1p(-RESERVE)
+
+        self._log_shares = xp.maximum(log_shares, _SMALLEST_LOG - 5)
+        self.shares = xp.exp(self._log_shares)
+        self.alpha, self._alpha_slope = self._bounded(
+            own + (1 + power) * (self._log_shares + self._uniform)
+        )
+        self._rate = self.alpha / self.shares
+        self._variances = xp.where(self.absent, 0.0, self.shares / self._rate)
+        self._precision = self._rate * _sum(self._variances)
+        self._logits = 2 * xp.log1p(1 / self._precision) - self._rate
+        self.reserve_alpha, self._reserve_slope = self._bounded(
+            (level + self._uniform) / 3 + floored
+        )
+
+    def logits(self, correction: Tensor) -> Tensor:
+        """Returns the components' logits, given a correction in units of `1 + alpha / share`."""
+        logits = self._logits + _arranged(correction) * (1 + self._rate)
+        return self.xp.where(self.absent, -math.inf, logits)
+
+    def corrected(self, start: np.ndarray) -> np.ndarray:
+        """Finds the correction that makes each component's mean its shares. It needs NumPy."""
+        absent = np.broadcast_to(self.absent, self.alpha.shape)
+        first, shares, alpha, absent = map(
+            flat, (self.logits(start), self.shares, self.alpha, absent)
+        )
+        change, places = np.zeros_like(first), np.arange(len(first))
+        logits, length, last = first, np.ones_like(first), np.zeros_like(first)
+        for _ in range(_MOST_CORRECTIONS):
+            integral = Quadrature(logits, alpha)
+            mean = NUMPY.where(absent, shares, integral.outer(integral.mean()))
+            miss = np.log(shares / mean)
+            is_far = (miss * miss * (alpha + 0.05) > 1e-4) | (np.abs(shares - mean) > 1e-3)
+            moving = np.flatnonzero(is_far.any(-1))
+            if not len(moving):
+                break
+            if len(moving) < len(places):
+                state = logits, length, last, shares, alpha, absent, mean, miss
+                logits, length, last, shares, alpha, absent, mean, miss = (
+                    _arranged(x[moving]) for x in state
+                )
+                places = places[moving]
+            # A class that overshot takes shorter steps.
+            length = np.minimum(length * NUMPY.where(miss * last < 0, 0.5, 1.2), 1)
+            rate = alpha / shares
+            step = length * (miss + np.where(miss > 0, rate * miss, alpha / mean - rate))
+            logits, last = logits + step, miss
+            change[places] = change[places] + step
+        return np.asarray(start + change.reshape(self.alpha.shape) / (1 + self._rate))
+
+    def gradients(
+        self,
+        correction: np.ndarray,
+        in_logits: np.ndarray,
+        in_alpha: np.ndarray,
+        in_log_weight: np.ndarray,
+        in_reserve: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Applies the chain rule backwards, with the correction held fixed.
+
+        The other arguments are a function's gradients in this object's results, with 0 for absent
+        classes. Returns each row's gradients in `outputs` and in `weights`.
+        """
+        in_log_precision = -2 * in_logits / (1 + self._precision)
+        in_log_rate = in_log_precision + in_logits * self._rate * (_arranged(correction) - 1)
+        through_variance = self._variances * (_sum(in_log_precision) / _sum(self._variances))
+        in_alpha = in_alpha + (in_log_rate - through_variance) / self.alpha
+        in_own = in_alpha * self._alpha_slope
+        in_power = _sum(in_own * (self._log_shares + self._uniform)).sum(0)
+        in_log_shares = 2 * through_variance - in_log_rate + in_own * (1 + self._weights.power)
+        in_log_shares = in_log_shares * (self._log_shares > np.float32(_SMALLEST_LOG - 5))
+
+        in_classes, in_log_mean, of_components = in_own.sum(0), in_log_shares[0], []
+        if self.design.components > 1:
+            in_joint = in_log_shares + self.shares * (in_log_weight - _sum(in_log_shares))
+            in_log_mean = in_joint.sum(0)
+            in_scores = in_joint - np.exp(self._log_parts) * in_log_mean
+            in_unit = (in_scores * self._mixing).sum(0)
+            in_classes = in_classes + in_unit * self._unit * (self._unit * self._unit / 8 - 0.5)
+            in_components = _sum(in_own)
+            of_components = [*(in_components - in_components.mean(0)), *(in_scores * self._unit)]
+
+        in_reserve = in_reserve * self._reserve_slope
+        in_level = _sum(in_classes) + _sum(in_reserve) / 3
+        in_trend = in_level * (self._roots - self.design.classes**-0.5)
+        in_log_mean = in_log_mean + in_reserve + in_level * self._roots * self._weights.trend / 2
+        in_log_mean = in_log_mean * (self._log_softmax > _SMALLEST_LOG)
+        in_outputs = in_log_mean - self._roots * self._roots * _sum(in_log_mean)
+        parts = in_level, in_power, in_classes, in_trend, *of_components
+        return in_outputs, np.concatenate(parts, -1)
+
+    def _divide(self, log_mean: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Divides each share among the components.
+
+        Returns the logs of their shares and of their weights, and their log concentrations.
+        """
+        xp, count = self.xp, self.design.components
+        weights: Weights = self._weights
+        mixing = xp.reshape(weights.mixing, (-1, count, self.design.classes))
+        self._mixing = _arranged(xp.transpose(mixing, (1, 0, 2)))
+        # In units of a class's own spread, so that precise shares get close components.
+        self._unit = 2 * xp.rsqrt(1 + xp.exp(xp.minimum(own, _LARGEST_LOG)))
+        self._log_parts = _log_softmax(_arranged(self._mixing * self._unit), 0)
+        joint = log_mean + self._log_parts
+        offsets = xp.transpose(weights.components - _sum(weights.components) / count)[..., None]
+        log_weight = xp.log(_sum(xp.exp(joint)) + 1e-30)
+        return _log_softmax(joint, -1), log_weight, _arranged(own + offsets)
+
+    def _bounded(self, log_alpha: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns concentrations in the supported range, and their derivatives."""
+        alpha = self.xp.exp(self.xp.minimum(log_alpha, _LARGEST_LOG))
+        damping = 1 / (1 + alpha / self.design.highest)
+        return CONCENTRATIONS[0] + alpha * damping, alpha * damping * damping
+
+
+def flat(values: np.ndarray) -> np.ndarray:
+    """Returns `[..., K]` values as `[rows, K]`, in the order in memory that the kernels use."""
+    return np.asarray(_arranged(values).reshape(-1, values.shape[-1]))
+
+
+def _arranged(values: Tensor) -> Any:
+    """Puts a few classes first in a NumPy array's memory, so that each loop runs along the rows."""
+    if namespace(values) is not NUMPY or Layout(values).axis == -1:
+        return values
+    order = list(range(values.ndim))
+    classes_first = np.ascontiguousarray(values.transpose(order[-1:] + order[:-1]))
+    return classes_first.transpose(order[1:] + order[:1])
+
+
+def _sum(values: Tensor) -> Tensor:
+    return namespace(values).sum(values, -1, keepdims=True)
+
+
+def _log_softmax(values: Tensor, axis: int) -> Tensor:
+    xp = namespace(values)
+    values = values - xp.stop_gradient(xp.max(values, axis, keepdims=True))
+    return values - xp.log(xp.sum(xp.exp(values), axis, keepdims=True))

@@ -1,0 +1,188 @@
+"""Gets a model's logits for any data that `predict` takes, through the model's own `call`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_cc import _backend, _family
+from keras_cc._arrays import Tensor
+from keras_cc._checks import as_targets, as_tensor
+from keras_cc._hub import require_preprocessed
+from keras_cc._marks import mark_of, row_weights
+from keras_cc._outputs import single
+
+_DEFAULT_BATCH_SIZE = 32
+
+
+class Outputs(NamedTuple):
+    """`[..., K]` logits and targets, with a mask and a weight for each row."""
+
+    logits: np.ndarray
+    mask: np.ndarray
+    weight: np.ndarray
+    targets: np.ndarray | None = None
+
+    def masked_targets(self, y: Any = None) -> np.ndarray:
+        """Returns `y`, or else the data's own targets. A masked row becomes padding."""
+        if y is None and self.targets is None:
+            raise ValueError("The data has no targets. Pass them as `y`.")
+        given = self.targets if y is None else as_array(y)
+        if np.shape(given) != self.logits.shape:
+            as_targets(given, self.logits, dtype="float32")  # It explains what is wrong.
+        return np.where(self.mask[..., None] != 0, given, 0).astype("float32")  # type: ignore[arg-type]
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Converts targets or weights. Those of a single output may come in a list or a dict."""
+    is_listed = isinstance(values, list | tuple) and len(values) == 1
+    if isinstance(values, dict) or (is_listed and hasattr(values[0], "shape")):
+        values = single(values, "array of targets or weights")
+    if ops.is_tensor(values) or hasattr(values, "toarray") or hasattr(values, "iloc"):
+        values = ops.convert_to_numpy(as_tensor(values, "float32"))
+    return np.asarray(values, "float32")
+
+
+def logits_of(shares: Tensor) -> Tensor:
+    """Returns the logits behind a model's predicted shares, in float32."""
+    mark = mark_of(shares)
+    logits = _family.log_of_probs(shares) if mark is None or mark.source is None else mark.source
+    return as_tensor(logits, "float32")
+
+
+def per_row(weight: Any, rank: int) -> Any:
+    """Reshapes weights to broadcast with rows of this rank. An example's is for all its rows."""
+    weight = weight[..., 0] if len(weight.shape) > rank else weight
+    return weight[(..., *[None] * (rank - len(weight.shape)))]
+
+
+class Reader:
+    """Reads the outputs of one model. It keeps the compiled steps, and nothing of any call."""
+
+    def __init__(self, owner: keras.Model) -> None:
+        self.owner = owner
+        self._compiled: tuple[Any, dict[Any, _Logits]] = None, {}
+
+    def read(self, x: Any, labelled: bool, **arguments: Any) -> Outputs:
+        """Returns all the outputs, and if `labelled` the data's own targets and weights too."""
+        model = self._model(_Logits, labelled)
+        if self._is_one_batch(x, arguments):
+            require_preprocessed([self.owner.network], x)
+            # This skips the input pipeline, which takes far longer than a small network does.
+            return Outputs(**model.predict_on_batch(keras.tree.map_structure(_as_keras_would, x)))
+        return Outputs(**self._predict(model, x, arguments))
+
+    def stream(
+        self, x: Any, labelled: bool, take: Callable[[Outputs], bool], **arguments: Any
+    ) -> None:
+        """Hands each batch to `take`, until that returns True. It is for one thread at a time."""
+        model = self._model(_StreamedLogits, labelled)
+        model.take = take
+        try:
+            self._predict(model, x, arguments)
+        finally:
+            model.take = None
+
+    def _predict(self, model: keras.Model, x: Any, arguments: dict[str, Any]) -> Any:
+        require_preprocessed([self.owner.network], x)
+        callbacks = arguments.get("callbacks") or []
+        if not isinstance(callbacks, keras.callbacks.CallbackList):
+            callbacks = [*keras.tree.flatten(callbacks), _RequireRows()]
+        with _backend.restoring(model.variables):
+            return model.predict(x, **{**arguments, "callbacks": callbacks})
+
+    def _is_one_batch(self, x: Any, arguments: dict[str, Any]) -> bool:
+        arrays, size = keras.tree.flatten(x), arguments.get("batch_size") or _DEFAULT_BATCH_SIZE
+        return (
+            arguments.keys() <= {"batch_size", "verbose"}
+            and all(type(a) is np.ndarray and a.ndim and a.dtype.kind in "biuf" for a in arrays)
+            and len({len(array) for array in arrays}) == 1
+            and 0 < len(arrays[0]) <= size
+            and not _backend.is_distributed(self.owner)
+        )
+
+    def _model(self, kind: type["_Logits"], labelled: bool) -> Any:
+        owner = self.owner
+        eagerly = owner.run_eagerly or getattr(owner.network, "run_eagerly", False)
+        settings = labelled, eagerly, owner.jit_compile and not eagerly
+        groups = owner.trainable_variables, owner.non_trainable_variables
+        variables = [[id(variable) for variable in group] for group in groups]
+        if self._compiled[0] != variables:  # The network was built, frozen or quantized.
+            self._compiled = variables, {}
+        models = self._compiled[1]
+        if (kind, settings) not in models:
+            with _backend.scope_of(owner):
+                models[kind, settings] = kind(owner, *settings)
+        return models[kind, settings]
+
+
+def _as_keras_would(array: np.ndarray) -> np.ndarray:
+    return array.astype(keras.config.floatx(), copy=False) if array.dtype.kind == "f" else array
+
+
+class _RequireRows(keras.callbacks.Callback):
+    has_rows = False
+
+    def on_predict_batch_end(self, batch: int, logs: Any = None) -> None:
+        self.has_rows = True
+
+    def on_predict_end(self, logs: Any = None) -> None:
+        if not self.has_rows:
+            raise ValueError(
+                "The data has no rows. If it is a stream, it may have been read already."
+            )
+
+
+class _Logits(keras.Model):
+    """A model whose predictions are the fields of `Outputs`."""
+
+    def __init__(
+        self, owner: keras.Model, labelled: bool, run_eagerly: bool, jit_compile: bool
+    ) -> None:
+        super().__init__(autocast=False, name="logits")
+        self.owner, self.labelled = owner, labelled
+        self.run_eagerly, self.jit_compile = run_eagerly, jit_compile
+        self.built = owner.built  # Or Keras would spend a batch on building it.
+
+    def call(self, inputs: Any) -> dict[str, Tensor]:
+        shares = self.owner(inputs, training=False)
+        ones, mask = ops.ones_like(shares[..., 0], "float32"), row_weights(shares)
+        mask = ones if mask is None else ones * mask
+        return {"logits": logits_of(shares), "mask": mask, "weight": ones}
+
+    def predict_step(self, *arguments: Any) -> Any:
+        result = super().predict_step(*arguments)
+        fields = result[0] if isinstance(result, tuple) else result  # JAX adds its variables.
+        _, y, weight = keras.utils.unpack_x_y_sample_weight(arguments[-1])
+        if self.labelled and y is not None:
+            fields["targets"] = as_tensor(single(y, "y"), "float32")
+        if self.labelled and weight is not None:
+            weight = as_tensor(single(weight, "array of weights"), "float32")
+            fields["weight"] = fields["weight"] * per_row(weight, len(fields["weight"].shape))
+        return result
+
+    def make_predict_function(self, force: bool = False) -> Any:
+        with _backend.outside_ddp(self):  # One process may ask for intervals alone.
+            return super().make_predict_function(force)
+
+
+class _StreamedLogits(_Logits):
+    """Its `predict` passes each batch on and keeps none, so its memory does not grow."""
+
+    take: Any = None
+
+    def make_predict_function(self, force: bool = False) -> Any:
+        if getattr(self, "predict_function", None) is None or force:
+            super().make_predict_function(True)
+            step: Any = self.predict_function
+            self.predict_function: Any = lambda *arguments: self._pass_on(step(*arguments))
+        return self.predict_function
+
+    def _pass_on(self, result: Any) -> Any:
+        fields, *state = result if isinstance(result, tuple) else (result,)
+        batch = Outputs(**{name: ops.convert_to_numpy(values) for name, values in fields.items()})
+        self.stop_predicting = self.take(batch)
+        nothing = ops.zeros((1,))
+        return (nothing, *state) if state else nothing

@@ -1,0 +1,5 @@
+"""Intervals around any model's predicted shares. It needs only NumPy and SciPy."""
+
+from keras_cc.share_spread._share_spread import ShareSpread
+
+__all__ = ["ShareSpread"]

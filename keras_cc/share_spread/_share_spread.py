@@ -1,0 +1,374 @@
+"""The public class."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_cc import _spread
+from keras_cc._limits import ONE_COLUMN, RESIDUE
+from keras_cc._spread import Fit, Forecast, Observed, Rescaling, Spread
+from keras_cc._warnings import warn
+from keras_cc.share_spread import _state
+from keras_cc.share_spread._features import Features
+from keras_cc.share_spread._state import State
+from keras_cc.share_spread._tables import Table, like
+
+_ARGUMENTS = "targets", "resolution", "components", "rescale", "verbose"
+_REMEDY = (
+    "Check that the columns of `y` are in the order of `predicted`, and that `targets` and "
+    "`resolution` suit the data. If the predictions are biased or too confident, pass rescale=True."
+)
+
+
+class ShareSpread:
+    """Describes how real rows scatter around any model's predicted shares.
+
+    >>> rng = np.random.default_rng(0)
+    >>> predicted = rng.dirichlet([9, 6, 3], 600)
+    >>> y = rng.gamma(50 * predicted)
+    >>> spread = keras_cc.ShareSpread().fit(predicted[:300], y[:300])
+    >>> low, high = spread.predict_interval([0.5, 0.3, 0.2])
+    >>> low.round(1), high.round(1)
+    (array([0.4, 0.2, 0.1]), array([0.6, 0.4, 0.3]))
+
+    The spread is a mixture of tilted Dirichlets whose mean is the prediction. It gives intervals,
+    a likelihood and draws. **They hold for rows like those in `fit`, if the model was not trained
+    on them.** A few hundred rows are enough.
+
+    It needs only NumPy and SciPy, and is saved as JSON. The arguments of its methods may be arrays
+    with any leading shape, or frames, whose columns are matched by name. A pandas frame for
+    `predicted` gives pandas objects back. Several threads may call the methods at once.
+
+    Args:
+        targets: `"shares"` for fractions or percentages, or `"counts"` for whole numbers whose
+            total says how exact a row is.
+        resolution: For shares, a zero means "below this". By default it is half the smallest
+            share in the data.
+        components: The number of tilted Dirichlets in the mixture. `"auto"` chooses among 1, 3
+            and 6, by Akaike's criterion for small samples.
+        rescale: Whether to first correct the predictions with a temperature and a bias for each
+            class. `predict` then gives the corrected shares.
+        verbose: Whether a fit that takes more than a few seconds shows a progress bar.
+    """
+
+    def __init__(
+        self,
+        targets: str = "shares",
+        resolution: float | None = None,
+        components: int | str = "auto",
+        rescale: bool = False,
+        verbose: bool = True,
+    ) -> None:
+        _spread.check_design(targets, resolution, components)
+        self.targets, self.resolution, self.components = targets, resolution, components
+        self.rescale, self.verbose = rescale, verbose
+        self._state: State | None = None
+
+    @property
+    def resolution_(self) -> float | None:
+        """The resolution in use, or None for counts."""
+        return self._fitted().fit.design.resolution
+
+    @property
+    def components_(self) -> int:
+        """The number of components in use."""
+        return self._fitted().fit.design.components
+
+    def fit(
+        self,
+        predicted: Any,
+        y: Any,
+        features: Any = None,
+        sample_weight: Any = None,
+        present: Any = None,
+    ) -> "ShareSpread":
+        """Fits the spread to rows that the model was not trained on, and returns it.
+
+        It warns if its intervals may not hold. It samples at most 4,096 rows, and fewer beyond 64
+        classes.
+
+        Args:
+            predicted: `[..., K]` predicted shares. Each row is divided by its sum. A predicted 0
+                stands for a very small share.
+            y: The observed shares or counts, of the same shape. A row of zeros is padding.
+            features: `[..., n]` numbers in any units, which broadcast against the rows. The log
+                concentration is linear in them, with shrinkage, within their range in this fit.
+                Give each category a column of zeros and ones.
+            sample_weight: A weight for each example or row. Their scale does not matter.
+            present: Booleans that broadcast to the shape of `y`. False marks a class that cannot
+                occur in its row. The other methods take it too.
+        """
+        _spread.check_design(self.targets, self.resolution, self.components)
+        table, observed = Table.read(predicted, "predicted"), Table.read(y, "y")
+        names, are_counts = table.names or observed.names, self.targets == "counts"
+        logits = _logits(table, present, names)
+        shape, classes = logits.shape[:-1], logits.shape[-1]
+        if not shape:
+            raise ValueError(f"`predicted` must have a column for each share. {ONE_COLUMN}")
+        weight = _row_weights(sample_weight, shape)
+        targets = _targets(observed, logits, names).reshape(-1, classes)
+        targets, logits = np.where(weight[:, None] > 0, targets, 0), logits.reshape(-1, classes)
+        _spread.require_targets(are_counts, targets, logits)
+        used = targets.any(1)
+        _require_predictions(logits, used)
+
+        scaling = Features.of(features, shape, weight * used)
+        scaled = scaling.read(features, shape, used.reshape(shape)).reshape(len(used), -1)
+        rows = Observed(logits, targets, weight, scaled, np.zeros(len(used))).take(used)
+        rows = rows.with_effective_weights()
+        resolution = None
+        if not are_counts:
+            is_present = rows.logits > -np.inf
+            resolution = float(self.resolution or _spread.resolution_of(rows.shares(), is_present))
+        with _spread.Progress(is_silent=not self.verbose) as progress:
+            rescaling = Rescaling.none(classes)
+            if self.rescale:
+                rescaling = _spread.fit_rescaling(rows, are_counts, progress)
+            rows = rows.at_most(_spread.most_rows(classes)).with_effective_weights()
+            rows = rows._replace(logits=rescaling.applied(rows.logits))
+            single = _spread.fit_spread(Spread(classes, 1, resolution), rows, progress=progress)
+            fit = _spread.mixture_for(rows, single, self.components, progress)
+        self._state = State(fit, rescaling, scaling, names)
+        for message in _spread.warnings_for(fit, rows, rescaling, _REMEDY):
+            warn(message)
+        return self
+
+    def predict(self, predicted: Any, features: Any = None, present: Any = None) -> Any:
+        """Returns the expected shares: the predicted ones, after any rescaling."""
+        query = self._query(predicted, None, features, present)
+        return query.labelled(query.forecast.mean())
+
+    def predict_interval(
+        self,
+        predicted: Any,
+        level: float = 0.9,
+        total: Any = None,
+        features: Any = None,
+        present: Any = None,
+    ) -> tuple[Any, Any]:
+        """Returns the central interval of each share of a new row, as `low, high`.
+
+        For shares, an end within the resolution of 0 or 1 is 0 or 1.
+
+        Args:
+            predicted: As in `fit`.
+            level: The probability inside.
+            total: One number, or one for each row. The interval is then for a new count over that
+                total. Without it, a spread of counts gives that of the shares behind them.
+            features: As in `fit`.
+            present: As in `fit`.
+        """
+        query = self._query(predicted, None, features, present)
+        low, high = query.forecast.interval(level, total)
+        return query.labelled(low), query.labelled(high)
+
+    def log_likelihood(
+        self, predicted: Any, y: Any, features: Any = None, present: Any = None
+    ) -> Any:
+        """Returns each row's log likelihood, in nats. Padding gets 0.
+
+        For counts it includes the multinomial coefficient.
+        """
+        query = self._query(predicted, y, features, present)
+        values = query.forecast.log_likelihood(query.targets).astype(float)
+        return like(values, predicted, "log_likelihood")
+
+    def coverage(
+        self, predicted: Any, y: Any, level: float = 0.9, features: Any = None, present: Any = None
+    ) -> Any:
+        """Returns, for each share, the fraction of the rows that lie in their interval.
+
+        A zero or a count at an interval's end lies partly inside, by the randomized probability
+        transform, so a right model gives `level` for those too. Padding and absent classes are
+        left out. A prediction that is NaN gives a warning, and makes the result NaN.
+        """
+        query = self._query(predicted, y, features, present)
+        return query.labelled(query.forecast.coverage(query.targets, level), "coverage")
+
+    def sample(
+        self,
+        predicted: Any,
+        n: int = 1,
+        total: Any = None,
+        seed: Any = None,
+        features: Any = None,
+        present: Any = None,
+    ) -> np.ndarray:
+        """Returns `n` draws of each row, on a first axis before the shape of `predicted`.
+
+        The rows are drawn independently. A share below the resolution is 0, and the others then
+        sum to 1.
+
+        Args:
+            predicted: As in `fit`.
+            n: The number of draws for each row.
+            total: One number, or one for each row. The draws are then integer counts with that
+                total. Without it, a spread of counts gives the shares behind them.
+            seed: An integer or a NumPy generator, or anything that `keras.random` takes.
+            features: As in `fit`.
+            present: As in `fit`.
+        """
+        query = self._query(predicted, None, features, present)
+        return query.forecast.sample(n, total, seed)[..., query.users_order]
+
+    def residuals(
+        self, predicted: Any, y: Any, seed: Any = None, features: Any = None, present: Any = None
+    ) -> Any:
+        """Returns randomized quantile residuals (Dunn and Smyth, 1996), shaped like `y`.
+
+        Each is the normal quantile of its share's distribution function, so they are standard
+        normal if the model is right. A zero or a count stands for a range of probabilities, from
+        which one is drawn with `seed`. Residuals end at about ±4.75. Padding and absent classes
+        get NaN.
+        """
+        query = self._query(predicted, y, features, present)
+        return query.labelled(query.forecast.residuals(query.targets, seed))
+
+    def plot_diagnostics(
+        self, predicted: Any, y: Any, features: Any = None, present: Any = None
+    ) -> Any:
+        """Returns a Matplotlib figure of how the spread fits these rows.
+
+        Its panels show observed against predicted shares, coverage against the stated level, and
+        residuals against the prediction. A right model follows the dashed lines. Many rows are
+        shown by a fixed sample of them.
+        """
+        query = self._query(predicted, y, features, present)
+        return query.forecast.plot(query.targets, self._fitted().names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the fitted spread as JSON. An interruption leaves an earlier file whole."""
+        self._fitted()
+        _state.write_json(self.__getstate__(), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "ShareSpread":
+        """Reads a file that `save` wrote. It runs no code from the file."""
+        spread = cls.__new__(cls)
+        spread.__setstate__(_state.read_json(path), str(path))
+        if spread._state is None:
+            raise ValueError(f"{path} is damaged: it holds no fitted spread. Save it again.")
+        return spread
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = {name: np.asarray(getattr(self, name)).item() for name in _ARGUMENTS}
+        fitted = self._state and self._state.as_data()
+        return _state.with_version({"arguments": arguments, "fitted": fitted})
+
+    def __setstate__(self, data: dict[str, Any], source: str = "The pickle") -> None:
+        _state.check_version(data, source)
+        try:
+            ShareSpread.__init__(self, *(data["arguments"][name] for name in _ARGUMENTS))
+            self._state = None if data["fitted"] is None else State.from_data(data["fitted"])
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(f"{source} is damaged: {cause}. Save the spread again.") from None
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in _ARGUMENTS[:-1])
+        return f"{type(self).__name__}({arguments})"
+
+    @classmethod
+    def _from_weights(cls, design: Spread, weights: np.ndarray) -> "ShareSpread":
+        """Returns a spread with these weights, and with no features and no rescaling."""
+        targets = "counts" if design.resolution is None else "shares"
+        spread, fit = (
+            cls(targets, design.resolution, design.components),
+            Fit(design, weights, np.zeros(0)),
+        )
+        spread._state = State(fit, Rescaling.none(design.classes), Features.none(), None)
+        return spread
+
+    def _fitted(self) -> State:
+        if self._state is None:
+            raise ValueError("This ShareSpread is not fitted. Call `fit`, or `ShareSpread.load`.")
+        return self._state
+
+    def _query(self, predicted: Any, y: Any, features: Any, present: Any) -> "_Query":
+        state, table = self._fitted(), Table.read(predicted, "predicted")
+        design = state.fit.design
+        if table.values.shape[-1:] != (design.classes,):
+            raise ValueError(
+                f"`predicted` must have {design.classes} shares on its last axis, as in the fit. "
+                f"Received shape {table.values.shape}."
+            )
+        order = table.order_for(state.names)
+        names = state.names if isinstance(order, list) else table.names or state.names
+        logits = _logits(table, present, names)
+        targets = None if y is None else _targets(Table.read(y, "y"), logits, names)
+        used = ~np.isnan(logits).any(-1) & (logits > -np.inf).any(-1)
+        used = np.asarray(used if targets is None else used & targets.any(-1))
+        offset = state.features.read(features, logits.shape[:-1], used) @ state.fit.slopes
+        forecast = Forecast(design, state.rescaling.applied(logits), state.fit.weights, offset)
+        users_order = np.argsort(order) if isinstance(order, list) else order
+        return _Query(forecast, targets, predicted, users_order)
+
+
+class _Query(NamedTuple):
+    """The arguments of one call. Their columns are in the order of the fit."""
+
+    forecast: Forecast
+    targets: Any
+    predicted: Any
+    users_order: Any
+
+    def labelled(self, values: np.ndarray, name: str | None = None) -> Any:
+        """Returns a `[..., K]` result with the columns and labels of the user's `predicted`."""
+        return like(values[..., self.users_order], self.predicted, name)
+
+
+def _logits(predicted: Table, present: Any, names: list[str] | None) -> np.ndarray:
+    """Returns the logs of the shares, with -inf for an absent class and NaN for a row of zeros."""
+    shares = predicted.ordered(names)
+    if shares.ndim == 0 or shares.shape[-1] < 2:
+        raise ValueError(
+            f"`predicted` must have two shares or more on its last axis. Received shape "
+            f"{shares.shape}. {ONE_COLUMN}"
+        )
+    is_present: Any = True
+    if present is not None:
+        table = Table.read(present, "present")
+        if not np.isin(table.values, (0, 1)).all():
+            raise ValueError("`present` must hold booleans.")
+        is_present = table.broadcast(table.ordered(names) > 0, shares.shape)
+        shares = np.where(is_present, shares, 0)
+    if (is_negative := shares < -RESIDUE["float32"]).any():
+        raise ValueError(
+            f"`predicted` must hold shares, but it has {shares[is_negative][0]:g}. If these are "
+            "logits, pass their softmax. If the model can overshoot, clip its predictions at 0."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logits = np.log(shares.clip(0) / shares.clip(0).sum(-1, keepdims=True))
+    is_zero, smallest = logits == -np.inf, np.log(_spread.SMALLEST_SHARE)
+    if is_zero.any():  # A zero stays below every other share of its row.
+        lowest = logits.min(-1, keepdims=True, initial=smallest, where=~is_zero)
+        logits = np.where(is_zero, lowest, logits)
+    return logits if present is None else np.where(is_present, logits, -np.inf)
+
+
+def _targets(y: Table, logits: np.ndarray, names: list[str] | None) -> np.ndarray:
+    if y.values.shape != logits.shape:
+        raise ValueError(
+            f"`y` must have the shape of `predicted`, {logits.shape}. Received {y.values.shape}. "
+            "Convert integer class labels to one-hot rows."
+        )
+    return y.ordered(names)
+
+
+def _row_weights(given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Returns a weight for each flattened row. One for an example is for all of its rows."""
+    table = Table.read(1 if given is None else given, "sample_weight")
+    _spread.require_weights(table.values)
+    weight = table.values[..., 0] if table.values.shape == (*shape, 1) else table.values
+    return table.broadcast(weight[(..., *[None] * (len(shape) - weight.ndim))], shape).ravel()
+
+
+def _require_predictions(logits: np.ndarray, used: np.ndarray) -> None:
+    if not used.any():
+        raise ValueError("No row has targets and a positive weight. Pass some that have.")
+    if len(rows := np.flatnonzero(np.isnan(logits).any(1) & used)):
+        raise ValueError(
+            f"`predicted` is NaN, infinite or all zeros in {len(rows):,} rows, first in row "
+            f"{rows[0]}. Check the model's inputs for missing values, or leave those rows out."
+        )
