@@ -75,7 +75,7 @@ def fit_to(
 def _joint_fit(
     design: Spread, held_out: Observed, trained: Observed, progress: Progress
 ) -> tuple[Observed, Fit]:
-    """Joins both sets of rows, and fits them. The training rows get a concentration of their own."""
+    """Joins and fits both sets of rows. The training rows get a concentration of their own."""
     count = len(held_out.weight)
     trained = trained.at_most(max(_spread.most_rows(design.classes) - count, 0))
     both = Observed(*map(np.concatenate, zip(held_out, trained, strict=True)))

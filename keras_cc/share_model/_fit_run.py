@@ -152,7 +152,7 @@ class FitRun:
             arguments["steps"] or has_length(arguments["x"])
         )
 
-        def stop_if_endless(*_: Any) -> None:
+        def stop_if_endless(batch: int, logs: Any = None) -> None:
             model.stop_evaluating = is_endless and sample.examples >= ENDLESS
 
         stop = keras.callbacks.LambdaCallback(on_test_batch_end=stop_if_endless)
