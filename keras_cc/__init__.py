@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from keras_cc.distribution import ContinuousCategorical as ContinuousCategorical
     from keras_cc.distribution import ContinuousCategoricalLayer as ContinuousCategoricalLayer
     from keras_cc.distribution import TiltedDirichlet as TiltedDirichlet
+    from keras_cc.distribution import TiltedDirichletLayer as TiltedDirichletLayer
     from keras_cc.distribution import TiltedDirichletMultinomial as TiltedDirichletMultinomial
     from keras_cc.regressor import ShareRegressor as ShareRegressor
 
@@ -20,6 +21,7 @@ _LAZY = {
     "ContinuousCategoricalLayer": "distribution",
     "ShareRegressor": "regressor",
     "TiltedDirichlet": "distribution",
+    "TiltedDirichletLayer": "distribution",
     "TiltedDirichletMultinomial": "distribution",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "TiltedDirichletHead",
     "TiltedDirichletLoss",
     "TiltedDirichletMean",
+    "TiltedDirichletSample",
     "cc_loss",
     "metrics",
     "ops",
@@ -53,7 +56,14 @@ else:
     from keras_cc import metrics, ops
     from keras_cc._outputs import predict_distribution
     from keras_cc.distillation import CCDistillation, DistillationTrainer
-    from keras_cc.layers import CCHead, CCMean, CCSample, TiltedDirichletHead, TiltedDirichletMean
+    from keras_cc.layers import (
+        CCHead,
+        CCMean,
+        CCSample,
+        TiltedDirichletHead,
+        TiltedDirichletMean,
+        TiltedDirichletSample,
+    )
     from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
     from keras_cc.share_model import ShareModel
 

@@ -1,4 +1,4 @@
-"""KerasHub's conventions: padding that is among the inputs, and a preprocessor outside `call`."""
+"""The conventions of KerasHub and Transformers: masks among the inputs, and preprocessors."""
 
 import warnings
 from collections.abc import Iterable
@@ -13,18 +13,21 @@ from keras_cc._checks import clash
 
 
 def padding_mask(x: Any, outputs: Tensor) -> Tensor | None:
-    """0 at the padded positions of `[batch, time, K]` outputs, if the inputs show them."""
+    """Returns 0 at the padded positions of `[batch, time, K]` outputs, if the inputs show them."""
     # A masked language model's outputs are for other positions than its inputs.
     if not isinstance(x, dict) or len(outputs.shape) != 3 or "mask_positions" in x:
         return None
-    mask = x.get("decoder_padding_mask", x.get("padding_mask"))
+    names = ["decoder_padding_mask", "decoder_attention_mask", "padding_mask"]
+    if "decoder_input_ids" not in x:  # Otherwise this mask is the encoder's.
+        names.append("attention_mask")
+    mask = next((x[name] for name in names if x.get(name) is not None), None)
     if mask is None or len(mask.shape) != 2 or clash(tuple(mask.shape), tuple(outputs.shape[:2])):
         return None
     return ops.cast(ops.cast(mask, "bool"), "float32")
 
 
 def require_preprocessed(models: Iterable[Any], x: Any) -> None:
-    """A task applies its preprocessor only in its own `fit`, `evaluate` and `predict`."""
+    """Objects to raw inputs, since a KerasHub task preprocesses them only in its own methods."""
     for model in models:
         preprocessor = getattr(model, "preprocessor", None)
         if preprocessor is None or not hasattr(model, "backbone"):

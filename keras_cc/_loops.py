@@ -15,12 +15,14 @@ def run_watched(
     given: inspect.BoundArguments,
     parts: Sequence[Any],
     check: Callable[[dict[str, Any]], None],
+    prepare: Callable[[], None] | None = None,
 ) -> Any:
     """Calls a bound method of Keras's, on data for the models in `parts`.
 
     `check` gets the logs of each epoch and evaluation, to raise what a compiled step cannot.
+    `prepare` is called before each epoch, after the user's callbacks.
     """
-    values = given.arguments
+    model, values = method.__self__, given.arguments
     for name in "x", "validation_data":
         require_preprocessed(parts, values.get(name))
     callbacks = values.get("callbacks") or []
@@ -30,6 +32,7 @@ def run_watched(
             on_epoch_end=lambda _, logs: check(logs or {}),
             on_test_end=lambda logs: check(logs or {}),
         )
-        values["callbacks"] = [watcher, *keras.tree.flatten(callbacks)]
-    with restoring(method.__self__.variables):
+        last = [keras.callbacks.LambdaCallback(lambda *_: prepare())] if prepare else []
+        values["callbacks"] = [watcher, *keras.tree.flatten(callbacks), *last]
+    with restoring([*model.variables, *model.non_trainable_variables]):
         return method(*given.args, **given.kwargs)

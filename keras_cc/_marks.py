@@ -65,7 +65,7 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
 
     Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
     """
-    values = _readable(values)
+    values = readable(values)
     totals = ops.sum(values, axis)
     whole = ops.abs(totals - 1) < 0.01
     padding = (totals == 0) | ops.isnan(totals)
@@ -74,11 +74,12 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
 
 def cannot_be_probabilities(values: Tensor) -> Tensor:
     """Whether any value is outside [0, 1] by more than half precision rounds."""
-    values = _readable(values)
+    values = readable(values)
     return ops.any((values < -1e-6) | (values > 1.01))
 
 
-def _readable(values: Tensor) -> Tensor:
+def readable(values: Tensor) -> Tensor:
+    """Returns the values in float32, apart from any derivative that is being taken."""
     *_, values = _backend.aliases(values)  # Under JAX's derivative, the innermost has the values.
     return ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
 

@@ -1,8 +1,10 @@
 """Backend-neutral tools for the tests."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import keras
@@ -19,6 +21,14 @@ WIDEST = DTYPES[-1]
 CC_ERROR, TILTED_ERROR = 1e-5, 1e-4
 
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")
+
+
+@contextlib.contextmanager
+def silence():
+    """Fails on any warning that is meant for users."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield
 
 
 def array(tensor):

@@ -15,13 +15,18 @@ class Plan(NamedTuple):
     portable: bool = False  # A graph gets plain operations, for runtimes without XLA.
     block: int = 0  # It has many temporaries, so large inputs go this many entries at a time.
     plain_up_to: int = 0  # TensorFlow is slow to compile it, so this many entries do without.
-    degree: int = 1  # A row of K classes counts as K to this power entries.
+    degree: int = 1  # A row of K classes counts as K to this power entries,
+    copies: int = 1  # times this.
+
+    def entries(self, width: Tensor) -> Tensor:
+        """Returns how many entries a row of this width counts as."""
+        return self.copies * width**self.degree
 
     def needs_blocks(self, rows: int | None, width: int | None) -> bool:
-        """Whether an input of this shape is likely to be large."""
+        """Returns whether an input of this shape is likely to be large."""
         if rows is None or width is None:
-            return self.block > 0 and (self.degree > 1 or (width or 0) >= 512)
-        return rows * width**self.degree > 4 * self.block > 0
+            return self.block > 0 and (self.entries(2) > 2 or (width or 0) >= 512)
+        return rows * self.entries(width) > 4 * self.block > 0
 
 
 USUAL = Plan()

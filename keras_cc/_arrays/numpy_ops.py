@@ -14,7 +14,7 @@ from keras_cc._arrays.blocks import map_on_threads
 from keras_cc._arrays.kernels import USUAL, Kernel, Plan, Tensor
 
 is_eager, random = True, numpy_random
-contiguous, matmul = np.ascontiguousarray, np.matmul
+contiguous, convert_to_tensor, matmul = np.ascontiguousarray, np.asarray, np.matmul
 # The entries of a kernel's first array at a time. Its temporaries then stay in the cache.
 BLOCK = 2**16
 _WORTH_A_LOOK = 2**11  # From this size, looking for a shortcut costs less than it can save.

@@ -51,6 +51,8 @@ which is `keras.ops` or a quicker stand-in. The others are:
     A context that puts back what an evaluation changes outside the Keras variables.
 `buffers(model)`
     The tensors that the model's outputs depend on, but which are no Keras variables.
+`state_of(model, only_trained=False)`
+    A set that identifies the model's weights, or only those that training changes.
 `always_differentiable(loss)`
     The loss, on which `backward()` works even if no weight is trainable.
 `frozen(variables)`
@@ -77,6 +79,7 @@ import keras
 import numpy as np
 
 from keras_cc._arrays import Kernel, Plan, Tensor, register_tensors
+from keras_cc._backend import common
 from keras_cc._backend.common import bucket_of, callers, dtype_of, keeps_float64, widest_float
 
 BACKEND = keras.backend.backend()
@@ -123,6 +126,7 @@ is_distributed = _module.is_distributed
 has_several_processes = _module.has_several_processes
 keeping_state = getattr(_module, "keeping_state", contextlib.nullcontext)
 buffers = getattr(_module, "buffers", lambda model: [])
+state_of = getattr(_module, "state_of", common.state_of)
 always_differentiable = getattr(_module, "always_differentiable", lambda loss: loss)
 outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
 restoring = getattr(_module, "restoring", contextlib.nullcontext)

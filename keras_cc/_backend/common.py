@@ -62,6 +62,10 @@ def recorded_logits(tensor: Tensor) -> Tensor | None:
     return getattr(tensor, "_keras_logits", None)
 
 
+def state_of(model: Any, only_trained: bool = False) -> set[int]:
+    return set(map(id, model.trainable_weights if only_trained else model.weights))
+
+
 def callers() -> Iterator[types.FrameType]:
     """The frames on the stack, from the innermost."""
     frame = inspect.currentframe()

@@ -31,7 +31,7 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
     flat = [jax.lax.stop_gradient(x).reshape(rows, *x.shape[len(batch) :]) for x in arrays]
     # Blocks of rows would cut across the shards of several devices.
     if isinstance(rows, int) and plan.needs_blocks(rows, width) and jax.device_count() == 1:
-        kernel = bound(_in_blocks, kernel, max(plan.block // width**plan.degree, 1))
+        kernel = bound(_in_blocks, kernel, max(plan.block // plan.entries(width), 1))
     if plan.portable:
         kernel = bound(common.call_portably, kernel)
     # A caller that is being traced compiles for each of its own shapes anyway.

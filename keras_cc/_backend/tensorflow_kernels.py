@@ -64,7 +64,7 @@ class Traced:
 
     @property
     def _plain_rows(self) -> int:
-        return self.plan.plain_up_to // self._width**self.plan.degree if self._width else 0
+        return self.plan.plain_up_to // self.plan.entries(self._width) if self._width else 0
 
     def _function(self, function: Callable[..., Any], **options: Any) -> Any:
         return tf.function(function, self.specs, autograph=False, **options)
@@ -94,7 +94,7 @@ class Traced:
 
     def _in_blocks(self, *arrays: Tensor) -> tuple[Tensor, ...]:
         plain, (rows, width) = self.plain.get_concrete_function(), tf.unstack(tf.shape(arrays[0]))
-        step = tf.clip_by_value(self.plan.block // width**self.plan.degree, 1, rows)
+        step = tf.clip_by_value(self.plan.block // self.plan.entries(width), 1, rows)
 
         def fill(start: Tensor, outputs: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
             first = tf.minimum(start, rows - step)  # The last block overlaps the one before.

@@ -81,8 +81,9 @@ def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Tensor]:
     rows, width = arrays[0].shape
-    entries = _CHUNK // 4 if plan.block else _CHUNK  # Its temporaries must fit what glibc keeps.
-    step = max((entries if arrays[0].is_cpu else 32 * entries) // width**plan.degree, 1)
+    # The temporaries must fit what glibc keeps.
+    entries = _CHUNK // 4 if plan.block and plan.copies == 1 else _CHUNK
+    step = max((entries if arrays[0].is_cpu else 32 * entries) // plan.entries(width), 1)
     if step >= rows:
         return list(kernel(*arrays))
     first = kernel(*(array[:step] for array in arrays))
@@ -241,6 +242,16 @@ def keeping_state(model: keras.Model) -> Iterator[None]:
 
 def buffers(model: keras.Model) -> list[Tensor]:
     return list(model.buffers())
+
+
+@torch.compiler.disable
+def state_of(model: Any, only_trained: bool = False) -> set[int]:
+    """Goes by memory, since each wrapper of a module has Keras variables of its own."""
+    tensors = [w.value for w in (model.trainable_weights if only_trained else model.weights)]
+    for module in model.modules() if model.trainable or not only_trained else ():
+        if getattr(module, "track_running_stats", False):
+            tensors.extend(module.buffers(recurse=False))
+    return {(x.data_ptr() if type(x.data) is torch.Tensor else 0) or id(x) for x in tensors}
 
 
 def always_differentiable(loss: Tensor) -> Tensor:

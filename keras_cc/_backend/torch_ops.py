@@ -17,6 +17,7 @@ sqrt, rsqrt, expm1, tile = torch.sqrt, torch.rsqrt, torch.expm1, torch.tile
 reshape, expand_dims, stop_gradient = torch.reshape, torch.unsqueeze, torch.detach
 ones_like, zeros_like, concatenate = torch.ones_like, torch.zeros_like, torch.cat
 sum, max, any = torch.sum, torch.amax, torch.any
+add, subtract, squeeze = torch.add, torch.sub, torch.squeeze
 maximum, minimum = torch.clamp_min, torch.clamp_max
 
 
@@ -61,8 +62,8 @@ def unstack(x: Tensor, count: int | None = None) -> list[Tensor]:
 
 
 def take(x: Tensor, places: Tensor, axis: int) -> Tensor:
-    """Along the first axis."""
-    return x.index_select(0, places.flatten()).reshape(*places.shape, *x.shape[1:])
+    shape = *x.shape[:axis], *places.shape, *x.shape[axis + 1 :]
+    return x.index_select(axis, places.flatten()).reshape(shape)
 
 
 def cumsum(x: Tensor, axis: int) -> Tensor:

@@ -32,6 +32,8 @@ def normal(shape: Any, seed: Tensor, dtype: Any) -> Tensor:
 
 
 def another(seed: Tensor, label: int = 1) -> Tensor:
+    if seed.is_meta:  # Keras is only finding the shapes.
+        return seed
     return keras.ops.convert_to_tensor(_hashed(seed, label), "int32")
 
 
@@ -51,7 +53,9 @@ def run(
         flat = [x.movedim(-2, 0).reshape(-1, width) for x in natural]
         wanted = torch.ones(count * len(flat[0]), dtype=torch.bool, device=seed.device)
         draws, finished = flat[0], wanted.all()
-        if len(wanted):
+        if flat[0].is_meta or seed.is_meta:
+            draws = draws.repeat(count, 1)
+        elif len(wanted):
             draws, finished = loop(torch.tensor(len(flat[0])), seed.flatten()[:2], wanted, *flat)
         return draws.reshape(count * rows, *mapped, width).movedim(0, -2), finished.expand(mapped)
 

@@ -6,6 +6,16 @@ the CC, and holds the tilted Dirichlet's concentration otherwise. All arrays hav
 
 from keras_cc._family.derivatives import differentiable
 from keras_cc._family.divergence import divergence
+from keras_cc._family.head_links import (
+    CC_GAIN,
+    CC_SLOPE,
+    INPUT_GAIN,
+    MEAN_GAIN,
+    default_floor,
+    floored_log_mean,
+    reciprocal_link,
+    tilted_link,
+)
 from keras_cc._family.inverse_mean import logits_from_mean
 from keras_cc._family.likelihoods.cc import (
     BAD_TARGET,
@@ -27,3 +37,4 @@ from keras_cc._family.moments import (
 from keras_cc._family.quantiles import log_odds_table, quantile, quantile_of_arrays
 from keras_cc._family.softmax_link import SoftmaxLink
 from keras_cc._family.target_rows import log_of_probs, normalize_targets, without_residues
+from keras_cc._family.tilted_divergence import tilted_divergence

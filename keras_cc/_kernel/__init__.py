@@ -8,12 +8,12 @@ holds what was fitted, and `passes/` how each backend goes over the classes.
 from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
-from keras_cc._kernel.gamma import log_peak
+from keras_cc._kernel.gamma import log_peak, log_peak_slope
 from keras_cc._kernel.integral import Integral, Rows, Untilted
 from keras_cc._kernel.one_share.panels import log_odds_quantiles
 from keras_cc._kernel.passes.for_backend import class_sum, contract, gaps_of, non_negative
 from keras_cc._kernel.passes.layout import Layout
-from keras_cc._kernel.passes.short_sums import add
+from keras_cc._kernel.passes.short_sums import add, along
 from keras_cc._kernel.passes.workarounds import end_loop, side_by_side, stored_once
 from keras_cc._kernel.residues import is_residue
 from keras_cc._kernel.saddle import exact_saddle, find_saddle

@@ -3,7 +3,7 @@
 `prediction` and `export` act on the answer.
 """
 
-from keras_cc._outputs.export import with_last_step
+from keras_cc._outputs.export import with_last_steps
 from keras_cc._outputs.graph import heads_in, parts_of
 from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution

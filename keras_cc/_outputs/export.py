@@ -1,4 +1,4 @@
-"""A model with one more step, as a plain Keras model."""
+"""A model with some more steps, as a plain Keras model."""
 
 from typing import Any
 
@@ -20,10 +20,17 @@ class OnlyOutput(keras.layers.Wrapper):
         return single(self.layer(inputs, training=training), "output")
 
 
-def with_last_step(model: Any, step: keras.Layer, output_is_nested: bool = False) -> keras.Model:
-    """It shares the model's weights. Only a model without a graph needs `output_is_nested`."""
+def with_last_steps(model: Any, steps: list[keras.Layer], is_nested: bool = False) -> keras.Model:
+    """Returns a model that shares this one's weights, and then applies the steps.
+
+    Only a model without a graph needs `is_nested`, which says that its output is in a container.
+    """
     if isinstance(model, keras.Function):
-        return keras.Model(model.input, step(single(model.output, "output")))
-    if getattr(model, "inputs", None):
-        return keras.Model(model.inputs[0], step(model.outputs[0]))
-    return keras.Sequential([OnlyOutput(model) if output_is_nested else model, step])
+        inputs, outputs = model.input, single(model.output, "output")
+    elif getattr(model, "inputs", None):
+        inputs, outputs = model.inputs[0], model.outputs[0]
+    else:
+        return keras.Sequential([OnlyOutput(model) if is_nested else model, *steps])
+    for step in steps:
+        outputs = step(outputs)
+    return keras.Model(inputs, outputs)

@@ -51,7 +51,7 @@ def _of_layer(layer: Any) -> Meaning:
     if kind not in (*_LINEAR, layers.Activation):
         return Meaning()
     if layer.activation in (keras.activations.softmax, keras.activations.sigmoid):
-        return Meaning(SHARES)
+        return Meaning(SHARES, is_sigmoid=layer.activation is keras.activations.sigmoid)
     return Meaning(LOGITS if layer.activation is keras.activations.linear else None)
 
 

@@ -13,8 +13,12 @@ from keras_cc.layers import CCMean, TiltedDirichletMean, Unsmoothed
 from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss, cc_loss
 
 LOGITS = "logits"  # Of some kind, which only a loss can tell.
-_CROSS_ENTROPY = keras.losses.CategoricalCrossentropy, keras.losses.SparseCategoricalCrossentropy
-_ON_SHARES = ("categorical_crossentropy", "kl_divergence")
+_CROSS_ENTROPY = (
+    keras.losses.CategoricalCrossentropy,
+    keras.losses.CategoricalFocalCrossentropy,
+    keras.losses.SparseCategoricalCrossentropy,
+)
+_ON_SHARES = ("categorical_crossentropy", "categorical_focal_crossentropy", "kl_divergence")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Meaning:
     head: Any = dataclasses.field(default=None, compare=False)
     # Whether only a compiled loss says that these are probabilities. It may be there for a metric.
     is_hearsay: bool = dataclasses.field(default=False, compare=False)
+    # Whether these shares come from a sigmoid, whose rows need not sum to 1.
+    is_sigmoid: bool = dataclasses.field(default=False, compare=False)
 
     def in_view_of(self, values: Tensor) -> "Meaning":
         """Hearsay gives way to outputs that cannot be probabilities, and is otherwise settled."""

@@ -38,8 +38,8 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
 
     Args:
         model: A model with one output, also a nested, subclassed or Keras 2 one. If it ends in
-            `CCMean`, `CCSample`, `TiltedDirichletMean` or `ContinuousCategoricalLayer`, that
-            layer's input is used.
+            a layer of this library that gives a mean, a draw or a distribution, that layer's
+            input is used.
         x: Anything that `model.predict` takes.
         loss: The loss that trained the model. By default it is the one that the model, a model
             inside it, or its trainer is compiled with. With none, a plain layer's outputs are
@@ -66,13 +66,14 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
         parameters = _read_outputs(model, meaning, parameters["outputs"])
     if "concentration" not in parameters:
         return distribution.ContinuousCategorical(**parameters)
-    if meaning.resolution is None and isinstance(model, keras.Model):
+    resolution = parameters.pop("resolution", None) or meaning.resolution
+    if resolution is None and isinstance(model, keras.Model):
         warnings.warn(
             f"The model's loss is not known, so a zero is taken as below {RESOLUTION}. Pass "
             "loss=TiltedDirichletLoss(resolution), as in training.",
             stacklevel=2,
         )
-    return distribution.TiltedDirichlet(**parameters, resolution=meaning.resolution or RESOLUTION)
+    return distribution.TiltedDirichlet(**parameters, resolution=resolution or RESOLUTION)
 
 
 def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any], Meaning]:

@@ -49,6 +49,7 @@ def resolve(
         said,
         resolution=said.resolution or shown.resolution,
         head=said.head or shown.head,
+        is_sigmoid=said.is_sigmoid or shown.is_sigmoid,
         is_hearsay=said.is_hearsay and (shown.kind is None or shown.is_hearsay),
     )
     return found if values_axis is None else found.in_view_of(outputs)

@@ -3,6 +3,12 @@
 Parameters are `[rows, K]`, and a seed is a hashed one from `_backend.random`.
 """
 
-from keras_cc._sampling.draws import check_options, sample, sample_tilted, tilted_rows
+from keras_cc._sampling.draws import (
+    check_options,
+    sample,
+    sample_each_tilted,
+    sample_tilted,
+    tilted_rows,
+)
 from keras_cc._sampling.gradients import GRADIENTS
 from keras_cc._sampling.rejection import GAMMA, acceptance_rate, usable_rows

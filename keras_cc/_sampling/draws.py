@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_cc._arrays import Tensor, namespace
+from keras_cc._arrays import NUMPY, Tensor, namespace
 from keras_cc._limits import is_supported
 from keras_cc._sampling.envelopes import ENVELOPES
-from keras_cc._sampling.gradients import GRADIENTS
+from keras_cc._sampling.gradients import GRADIENTS, tilted_rule
 from keras_cc._sampling.rejection import GAMMA, draw
 
 
@@ -21,7 +21,7 @@ def check_options(sampler: Any, gradient: Any) -> None:
 def sample(
     logits: Tensor, seed: Tensor, sampler: str = "auto", gradient: str = "implicit"
 ) -> Tensor:
-    """One draw from the CC for each row of `[..., K]` logits."""
+    """Returns one draw from the CC for each row of `[..., K]` logits."""
     xp = namespace(logits)
     shape = xp.shape(logits)
     draws = GRADIENTS[gradient](sampler, xp.reshape(logits, (-1, shape[-1])), 1, seed)
@@ -29,7 +29,7 @@ def sample(
 
 
 def tilted_rows(logits: Tensor, alpha: Tensor) -> list[Tensor]:
-    """The parameters as the sampler takes them. A concentration out of range gives NaN."""
+    """Returns the parameters as the sampler takes them. A concentration out of range gives NaN."""
     xp = namespace(logits)
     logits, alpha = (xp.cast(x, xp.widest_float()) for x in (logits, alpha))
     alpha = xp.where(logits == -math.inf, 1.0, alpha)
@@ -37,9 +37,21 @@ def tilted_rows(logits: Tensor, alpha: Tensor) -> list[Tensor]:
 
 
 def sample_tilted(logits: Tensor, alpha: Tensor, count: Tensor, seed: Tensor) -> Tensor:
-    """`[count * rows, K]` draws with no gradient. One too small for the dtype is rounded up."""
+    """Returns `[count * rows, K]` draws. One that is too small for the dtype is rounded up."""
     xp = namespace(logits)
     dtype = xp.dtype_of(logits)
     draws = draw(GAMMA, tilted_rows(logits, alpha), count, seed)
     tiny, present = float(np.finfo(dtype).tiny), xp.tile(logits != -math.inf, [count, 1])
-    return xp.cast(xp.where(present & (draws < tiny), tiny, draws), dtype)
+    draws = xp.cast(xp.where(present & (draws < tiny), tiny, draws), dtype)
+    if xp is NUMPY:
+        return draws
+    natural = (xp.tile(values, [count, 1]) for values in (logits, alpha))
+    return xp.with_gradient(draws, tilted_rule, *natural, draws)
+
+
+def sample_each_tilted(logits: Tensor, alpha: Tensor, seed: Tensor) -> Tensor:
+    """Returns one tilted draw for each row of `[..., K]` parameters."""
+    xp = namespace(logits)
+    shape = xp.shape(logits)
+    rows = (xp.reshape(values, (-1, shape[-1])) for values in (logits, alpha))
+    return xp.reshape(sample_tilted(*rows, 1, seed), shape)

@@ -24,7 +24,7 @@ def last_of(chosen: Tensor) -> Tensor:
 
 
 def flat_places(order: Tensor) -> Tensor:
-    """From places in each row to places in the flattened rows."""
+    """Converts places in each row to places in the flattened rows."""
     xp = namespace(order)
     rows, width = xp.shape(order)
     return order + xp.expand_dims(width * indices(rows, order), 1)
@@ -35,8 +35,16 @@ def in_order(values: Tensor, order: Tensor) -> Tensor:
     return xp.take(xp.reshape(values, (-1,)), flat_places(order), 0)
 
 
+def out_of_order(values: Tensor, order: Tensor) -> Tensor:
+    """Undoes `in_order`."""
+    xp = namespace(values)
+    places = xp.reshape(flat_places(order), (-1,))
+    flat = xp.segment_sum(xp.reshape(values, (-1,)), places, xp.shape(places)[0])
+    return xp.reshape(flat, xp.shape(order))
+
+
 def moved(values: Tensor, axis: int, step: int, filler: float) -> Tensor:
-    """The values one place later (`step=1`) or earlier (-1) along one of their two axes."""
+    """Moves the values one place later (`step=1`) or earlier (-1) along one of their two axes."""
     xp = namespace(values)
     part = slice(None, -1) if step > 0 else slice(1, None)
     widths = [(int(step > 0), int(step < 0)), (0, 0)]

@@ -8,16 +8,20 @@ import numpy as np
 
 from keras_cc._arrays import Tensor
 from keras_cc._outputs import single
+from keras_cc._warnings import warn
+from keras_cc.distillation._teachers import MULTI_LABEL
 
-SOFT, INDICES, LABELS = "soft_targets", "indices", "labels"
+SOFT, LOGITS, INDICES, LABELS = "soft_targets", "teacher_logits", "indices", "labels"
 _UNLABELLED = "unlabelled"
-_KEYS = {SOFT, INDICES, LABELS, _UNLABELLED}
+_KEYS = {SOFT, LOGITS, INDICES, LABELS, _UNLABELLED}
+_CHECKED_ROWS = 256
 
 
 class Given(NamedTuple):
     """What a batch holds beside its inputs. Any of it may be None."""
 
     soft: Tensor
+    logits: Tensor
     indices: Tensor
     labels: Tensor
     soft_weight: Tensor
@@ -25,12 +29,13 @@ class Given(NamedTuple):
 
 
 def keep_weights(x: Any, y: Any = None, sample_weight: Any = None) -> tuple[Any, Any, Any]:
-    """Data in a form whose sample weights survive Keras's adapters.
+    """Returns the data in a form whose sample weights survive Keras's adapters.
 
     They drop the weights when there is no `y`, and want one array for each key of a dict.
     """
     if sample_weight is None:
         return x, y, None
+    sample_weight = _by_term(sample_weight)
     if not (isinstance(sample_weight, dict) and {SOFT, LABELS} & set(sample_weight)):
         sample_weight = _unwrapped(sample_weight, "array of weights")
         y = {_UNLABELLED: sample_weight} if y is None else y
@@ -43,30 +48,62 @@ def keep_weights(x: Any, y: Any = None, sample_weight: Any = None) -> tuple[Any,
             f"`sample_weight` has the keys {sorted(unused)}, but `y` has no such data."
         )
     ones = np.ones(np.shape(keras.tree.flatten(sample_weight)[0]), "float32")
-    y = y if SOFT in y else {**y, _UNLABELLED: ones}
+    y = y if SOFT in y or LOGITS in y else {**y, _UNLABELLED: ones}
     return x, y, {key: sample_weight.get(LABELS if key == LABELS else SOFT, ones) for key in y}
 
 
 def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
+    """Reads a batch's `y` and weights, in any of the forms that the trainer takes."""
     if isinstance(y, dict) and not set(y) <= _KEYS:
         if not set(y) <= set(output_names):
             raise ValueError(
-                f"A dict `y` takes the keys '{SOFT}', '{INDICES}' and '{LABELS}'. "
+                f"A dict `y` takes the keys '{SOFT}', '{LOGITS}', '{INDICES}' and '{LABELS}'. "
                 f"Received {list(y)}."
             )
         y = single(y, "array of labels")
     y = y if isinstance(y, dict) else {LABELS: _unwrapped(y, "array of labels")}
-    if INDICES in y and SOFT not in y:
+    if INDICES in y and SOFT not in y and LOGITS not in y:
         raise ValueError(
-            f"`y` has '{INDICES}' but no '{SOFT}'. Pass both, as soft_targets gives them."
+            f"`y` has '{INDICES}' but no '{SOFT}' or '{LOGITS}'. Pass both the indices and their "
+            "values, as soft_targets gives them."
         )
+    if SOFT in y and LOGITS in y:
+        raise ValueError(f"`y` has both '{SOFT}' and '{LOGITS}'. Pass only one of them.")
+    sample_weight = _by_term(sample_weight)
     if isinstance(sample_weight, dict) and set(sample_weight) <= _KEYS:
         weights = sample_weight.get(SOFT, sample_weight.get(_UNLABELLED)), sample_weight.get(LABELS)
         if set(sample_weight) == set(y) == {LABELS}:  # As for labels that are in no dict.
             weights = weights[1], weights[1]
     else:
         weights = (_unwrapped(sample_weight, "array of weights"),) * 2
-    return Given(y.get(SOFT), y.get(INDICES), y.get(LABELS), *weights)
+    return Given(y.get(SOFT), y.get(LOGITS), y.get(INDICES), y.get(LABELS), *weights)
+
+
+def check_stored_rows(y: Any, axis: int, are_normalized: bool) -> None:
+    """Warns if the first rows of a stored array are not what their key says.
+
+    `are_normalized` says whether the loss takes each row for one distribution.
+    """
+    if not isinstance(y, dict):
+        return
+    soft, logits = (y.get(key) for key in (SOFT, LOGITS))
+    if isinstance(logits, np.ndarray) and logits.ndim > 1 and logits.size:
+        rows = logits[:_CHECKED_ROWS].astype(float)
+        if rows.min() >= 0 and np.allclose(rows.sum(axis), 1, atol=0.01):
+            warn(f"The rows of '{LOGITS}' are probabilities. Pass their logs.")
+    if isinstance(soft, np.ndarray) and soft.ndim > 1 and are_normalized and INDICES not in y:
+        rows = soft[:_CHECKED_ROWS].astype(float)
+        totals = rows.sum(axis)
+        are_probabilities = (rows <= 1).all() and (rows >= 0).all() and (rows % 1).any()
+        if are_probabilities and ((totals > 0) & (np.abs(totals - 1) > 0.01)).any():
+            warn(f"The rows of '{SOFT}' do not sum to 1. {MULTI_LABEL}")
+
+
+def _by_term(sample_weight: Any) -> Any:
+    """Gives the weights of stored logits the key of the soft targets, whose term they weigh."""
+    if not isinstance(sample_weight, dict):
+        return sample_weight
+    return {SOFT if key == LOGITS else key: value for key, value in sample_weight.items()}
 
 
 def _unwrapped(value: Any, what: str) -> Any:

@@ -1,5 +1,7 @@
 """The KL divergence from the soft targets to the student's prediction."""
 
+from typing import NamedTuple
+
 import keras
 from keras import ops
 
@@ -13,28 +15,41 @@ _ENTRIES, _THINNING = 2**15, 32
 _SMALLEST = 1e-37  # Below this, float32 may flush a share to 0.
 
 
-def divergences(
-    meaning: Meaning, soft: Tensor, outputs: Tensor, weight: Tensor, may_sample: bool
-) -> tuple[Tensor, Tensor]:
-    """A value and a weight for each row that is taken. The classes are last."""
-    soft, outputs = (ops.reshape(x, (-1, ops.shape(x)[-1])) for x in (soft, outputs))
-    weight = ops.reshape(weight, (-1,))
-    if may_sample and (places := _sample(*ops.shape(soft))) is not None:
-        soft, outputs, weight = (ops.take(x, places, 0) for x in (soft, outputs, weight))
-    soft, outputs = ops.cast(soft, "float32"), ops.cast(outputs, "float32")
-    soft = soft / ops.sum(soft, -1, keepdims=True)
-    if meaning.kind == SOFTMAX and not meaning.smoothing:
-        logs = ops.log_softmax(outputs / meaning.link.temperature if meaning.link else outputs)
-    else:  # Undoing the smoothing can leave a share of 0, which counts as Keras's epsilon.
-        shares = predicted_shares(outputs, meaning.kind, meaning.smoothing)
-        floor = ops.minimum(soft, keras.config.epsilon())
-        logs = ops.log(ops.maximum(shares, floor) if meaning.smoothing else shares)
-    values = ops.sum(ops.where(soft > _SMALLEST, soft * (ops.log(soft) - logs), 0.0), -1)
-    return ops.where(weight == 0, 0.0, values), weight
+class Comparison(NamedTuple):
+    """Some rows of a batch: their soft targets, the logs of the student's shares, and weights."""
+
+    soft: Tensor
+    logs: Tensor
+    weight: Tensor
+
+    @classmethod
+    def of(
+        cls, meaning: Meaning, soft: Tensor, outputs: Tensor, weight: Tensor, may_sample: bool
+    ) -> "Comparison":
+        """Takes all the rows, or a sample of many. The classes are on the last axis."""
+        soft, outputs = (ops.reshape(x, (-1, ops.shape(x)[-1])) for x in (soft, outputs))
+        weight = ops.reshape(weight, (-1,))
+        if may_sample and (places := _sample(*ops.shape(soft))) is not None:
+            soft, outputs, weight = (ops.take(x, places, 0) for x in (soft, outputs, weight))
+        soft, outputs = ops.cast(soft, "float32"), ops.cast(outputs, "float32")
+        soft = soft / ops.sum(soft, -1, keepdims=True)
+        if meaning.kind == SOFTMAX and not meaning.smoothing:
+            logs = ops.log_softmax(outputs / meaning.link.temperature if meaning.link else outputs)
+        else:  # Undoing the smoothing can leave a share of 0, which counts as Keras's epsilon.
+            shares = predicted_shares(outputs, meaning.kind, meaning.smoothing)
+            floor = ops.minimum(soft, keras.config.epsilon())
+            logs = ops.log(ops.maximum(shares, floor) if meaning.smoothing else shares)
+        return cls(soft, logs, weight)
+
+    def divergences(self) -> Tensor:
+        """Returns each row's KL divergence, or 0 if it has no weight."""
+        soft, logs, weight = self
+        values = ops.sum(ops.where(soft > _SMALLEST, soft * (ops.log(soft) - logs), 0.0), -1)
+        return ops.where(weight == 0, 0.0, values)
 
 
 def _sample(rows: Tensor, classes: Tensor) -> Tensor | None:
-    """One row from each of some equal parts, at offsets that no sequence's length can match."""
+    """Picks one row from each of some equal parts, at offsets that match no sequence's length."""
     are_known = isinstance(rows, int) and isinstance(classes, int)
     larger, smaller = (max, min) if are_known else (ops.maximum, ops.minimum)
     count = smaller(larger(larger(_ENTRIES // classes, 1), rows // _THINNING), rows)

@@ -30,6 +30,13 @@ class LooksAtItsFirstBatch(keras.Model):
     def make_predict_function(self, force: bool = False) -> Any:
         return self._make("predict_function", super().make_predict_function, force)
 
+    def _remake_steps(self) -> None:
+        """Replaces the step functions, which may be in use, after a change that they cannot see."""
+        if self.train_function is not None:
+            self.make_train_function(force=True)
+        if self.test_function is not None:
+            self.make_test_function(force=True)
+
     def _make(self, name: str, make: Callable[[bool], Any], force: bool) -> Any:
         if (getattr(self, name) is not None and not force) or not self._needs_values():
             return make(force)
@@ -50,13 +57,17 @@ class LooksAtItsFirstBatch(keras.Model):
 
 
 class TrainsOnlyTheStudent(LooksAtItsFirstBatch):
-    """The teachers are sublayers, so that they are saved and, on JAX, passed as state.
+    """Keeps the teachers out of training, without touching their flags.
 
-    This keeps them out of training without touching their flags.
+    They are sublayers, so that they are saved and, on JAX, passed as state.
     """
 
     teacher: Any
     student: keras.Model
+
+    @property
+    def _unsaved_variables(self) -> list[keras.Variable]:
+        raise NotImplementedError
 
     @property
     def _teachers(self) -> list[keras.Model]:
@@ -73,12 +84,26 @@ class TrainsOnlyTheStudent(LooksAtItsFirstBatch):
     @property
     def non_trainable_variables(self) -> list[keras.Variable]:
         trained = set(map(id, self.trainable_variables))
-        return [variable for variable in self.variables if id(variable) not in trained]
+        variables = [variable for variable in self.variables if id(variable) not in trained]
+        if _backend.BACKEND == "jax":  # A step reads only the variables that it is handed.
+            variables.extend(self._unsaved_variables)
+        return variables
 
     @property
     def non_trainable_weights(self) -> list[keras.Variable]:
         trained = set(map(id, self.trainable_weights))
         return [weight for weight in self.weights if id(weight) not in trained]
+
+    def _require_separate_weights(self) -> None:
+        """Refuses a student whose training would change a teacher."""
+        changed = _backend.state_of(self.student, only_trained=True)
+        if any(changed & _backend.state_of(teacher) for teacher in self._teachers):
+            raise ValueError(
+                "The student would train weights that it shares with the teacher. Freeze the "
+                "shared layers, or give the student copies from keras.models.clone_model or "
+                "copy.deepcopy. PyTorch's batch normalization changes even when it is frozen, so "
+                "it needs a copy."
+            )
 
     def _make(self, name: str, make: Callable[[bool], Any], force: bool) -> Any:
         # PyTorch's DistributedDataParallel waits for a gradient of every parameter that could

@@ -17,7 +17,7 @@ from keras_cc._checks import as_tensor
 from keras_cc._marks import SHARES, TILTED, mark, zero_rows
 from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import Meaning
-from keras_cc.distillation._divergence import divergences
+from keras_cc.distillation._divergence import Comparison
 from keras_cc.distillation._labels import Labels, product
 from keras_cc.metrics import MeanAbsoluteError, RootMeanSquaredError
 
@@ -48,6 +48,7 @@ class Batch:
     label_weight: Tensor | None
     distillation_loss: Tensor
     training: bool
+    divisor: Tensor | None  # Of the student's logits, in Hinton's recipe.
 
     @functools.cached_property
     def taught(self) -> Tensor:
@@ -60,6 +61,14 @@ class Batch:
         """What the exported student predicts, with its classes last."""
         outputs = ops.moveaxis(as_tensor(ops.stop_gradient(self.outputs)), self.meaning.axis, -1)
         return predicted_shares(outputs, self.meaning.kind, self.meaning.smoothing)
+
+    @functools.cached_property
+    def comparison(self) -> Comparison:
+        """The student's prediction beside the soft targets, at the same temperature."""
+        outputs = ops.moveaxis(ops.stop_gradient(self.outputs), self.meaning.axis, -1)
+        if self.divisor is not None:
+            outputs = ops.cast(outputs, "float32") / self.divisor
+        return Comparison.of(self.meaning, self.soft, outputs, self.taught, self.training)
 
     @property
     def scores(self) -> Tensor:
@@ -101,11 +110,13 @@ class _Wrapper(keras.metrics.Metric):
 
 
 def wrapped(metrics: Any, weighted: bool) -> list[keras.Metric]:
-    """Wrappers for an argument of `compile`."""
+    """Returns wrappers for an argument of `compile`."""
     return [_wrap(item, weighted) for item in keras.tree.flatten(metrics) if item is not None]
 
 
-def own_metrics() -> list[keras.Metric]:
+def own_metrics(with_teacher_kl: bool) -> list[keras.Metric]:
+    """Returns the metrics that the trainer adds to the user's."""
+
     def loss(metric: keras.Metric, batch: Batch) -> None:
         metric.update_state(batch.distillation_loss, ops.shape(batch.outputs)[0])
 
@@ -114,22 +125,25 @@ def own_metrics() -> list[keras.Metric]:
 
     def teacher_kl(metric: keras.Metric, batch: Batch) -> None:
         if batch.meaning.kind is not None:
-            outputs = ops.moveaxis(ops.stop_gradient(batch.outputs), batch.meaning.axis, -1)
-            found = divergences(batch.meaning, batch.soft, outputs, batch.taught, batch.training)
-            metric.update_state(*found)
+            metric.update_state(batch.comparison.divergences(), batch.comparison.weight)
 
-    return [
+    metrics = [
         _Wrapper(keras.metrics.Mean(name="distillation_loss"), loss, "down"),
         _Wrapper(keras.metrics.Mean(name="agreement"), agreement, "up"),
         _Wrapper(keras.metrics.Mean(name=TEACHER_KL), teacher_kl, "down"),
     ]
+    return metrics if with_teacher_kl else metrics[:-1]
 
 
-def as_list(metrics: list[keras.Metric], logs: dict[str, Any]) -> list[Any]:
-    """The logs in the order that Keras lists them, without the entry that only dicts have."""
-    names = [inner.name for metric in metrics for inner in getattr(metric, "metrics", [metric])]
+def as_list(metrics: list[keras.Metric], logs: dict[str, Any], omitted: str | None) -> list[Any]:
+    """Returns the logs in the order that Keras lists them, without the `omitted` entry."""
+    names: list[str] = []
+    for metric in metrics:
+        for inner in getattr(metric, "metrics", [metric]):
+            renamed = f"weighted_{inner.name}"  # Keras's name for the second of two.
+            names.append(renamed if inner.name in names and renamed in logs else inner.name)
     names = [*names, *sorted(set(logs) - set(names))]
-    return [logs[name] for name in names if name in logs and name != TEACHER_KL]
+    return [logs[name] for name in names if name in logs and name != omitted]
 
 
 def _match(metric: keras.Metric, rows: Tensor, batch: Batch, weight: Tensor | None) -> None:

@@ -14,11 +14,14 @@ from keras_cc._arrays import Tensor
 from keras_cc._backend import dtype_of
 from keras_cc._checks import as_targets, as_tensor, compute_dtype
 from keras_cc._marks import TILTED, row_weights, zero_rows
+from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import Meaning, heads_in, shown_by
 from keras_cc.distillation._data import Given
 from keras_cc.distillation._labels import Labels, class_weights, product
 from keras_cc.distillation._metrics import Batch
 from keras_cc.distillation._stored import dense_rows
+from keras_cc.distillation._student import Reading
+from keras_cc.distillation._teachers import soften_stored
 from keras_cc.layers import CCHead, TiltedDirichletHead
 from keras_cc.losses import CCLoss, SoftmaxCCLoss, TiltedDirichletLoss
 
@@ -27,7 +30,7 @@ _MOST_SMOOTHING = 0.5
 
 
 def default_loss(student: keras.Model) -> keras.losses.Loss:
-    """The loss for the student's head. Smoothing moves the targets above `CCHead`'s floor."""
+    """Returns the loss for the student's head, which smooths targets up to `CCHead`'s floor."""
     shown = shown_by(student)
     heads = [shown.head] if shown.head or shown.kind else heads_in(student)
     losses = [_loss_for(head) for head in heads or [None]]
@@ -56,12 +59,19 @@ def _loss_for(head: Any) -> keras.losses.Loss:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
+    """The loss of one step. Its fields are the trainer's settings at the time."""
+
     loss: keras.losses.Loss
-    meaning: Meaning
-    hard_weight: float
+    reading: Reading
+    temperature: Tensor
+    hard_weight: Tensor | None  # None if the labels have no term.
     ignore_class: int | None
     class_weight: Mapping[int, float] | None
     training: bool
+
+    @property
+    def meaning(self) -> Meaning:
+        return self.reading.meaning
 
     def __call__(
         self,
@@ -70,18 +80,13 @@ class Objective:
         padding: Tensor | None,
         teach: Callable[[Tensor | None], Tensor],
     ) -> tuple[Tensor, Batch]:
-        """The loss, and the batch for the metrics.
+        """Returns the loss, and the batch for the metrics.
 
         `padding` is 0 at positions to leave out, and `teach` gives the teachers' targets.
         """
         axis, labels = self.meaning.axis, None
         if given.labels is not None:
             labels = Labels(given.labels, len(outputs.shape), axis, self.ignore_class)
-        elif self.hard_weight:
-            raise ValueError(
-                f"hard_weight={self.hard_weight} needs labels, but the data has none. Pass "
-                "them as `y`, for validation data too, or set hard_weight=0."
-            )
         mask, kept = row_weights(outputs), product(labels and labels.kept, padding)
         counted = product(mask, kept)
         soft_weight, label_weight = (
@@ -94,29 +99,54 @@ class Objective:
             classes = ops.argmax(soft, -1) if labels is None else labels.classes
             soft_weight = label_weight = class_weights(classes, self.class_weight)
 
-        def term(loss: keras.losses.Loss, rows: Tensor, weight: Tensor | None) -> Tensor:
+        def term(loss: Any, rows: Tensor, weight: Tensor | None, temperature: Any = None) -> Tensor:
             rows = ops.moveaxis(zero_rows(rows, product(counted, weight)), -1, axis)
-            return ops.cast(
-                loss(rows, outputs, product(weight, self._as_mask(kept, mask))), "float32"
-            )
+            if self.reading.is_converted:  # The probabilities have lost the outputs' mask.
+                predicted, as_mask = (
+                    self._shares(outputs, temperature),
+                    self._as_mask(counted, None),
+                )
+            else:
+                predicted, as_mask = outputs, self._as_mask(kept, mask)
+            return ops.cast(loss(rows, predicted, product(weight, as_mask)), "float32")
 
-        total = on_soft = term(self.loss, soft, soft_weight)
-        if self.hard_weight and labels is not None:
+        divisor = ops.cast(self.temperature, "float32") if self.reading.follows_hinton else None
+        on_soft = term(self.loss, soft, soft_weight, divisor)
+        total = on_soft = on_soft if divisor is None else on_soft * divisor * divisor
+        if self.hard_weight is not None and labels is not None:
             hard = labels.one_hot(soft, product(counted, label_weight), check=True)
             on_hard = term(self._loss_on_labels(), hard, label_weight)
-            total = (1 - self.hard_weight) * on_soft + self.hard_weight * on_hard
+            hard_weight = ops.cast(self.hard_weight, "float32")
+            total = (1 - hard_weight) * on_soft + hard_weight * on_hard
         reported = ops.stop_gradient(on_soft) * _backend.num_replicas()
         weights = counted, kept, soft_weight, label_weight
-        batch = Batch(self.meaning, soft, labels, outputs, *weights, reported, self.training)
+        batch = Batch(
+            self.meaning, soft, labels, outputs, *weights, reported, self.training, divisor
+        )
         return total + fault, batch
+
+    def _shares(self, outputs: Tensor, temperature: Tensor | None) -> Tensor:
+        """Returns the student's probabilities, for a loss that takes them."""
+        logits, axis = as_tensor(outputs), self.meaning.axis
+        if self.reading.follows_hinton:
+            scaled = logits if temperature is None else ops.divide(logits, temperature)
+            return keras.activations.softmax(scaled, axis)
+        shares = predicted_shares(ops.moveaxis(logits, axis, -1), self.meaning.kind)
+        return ops.moveaxis(shares, -1, axis)
 
     def _soft_targets(
         self, given: Given, outputs: Tensor, teach: Callable[..., Tensor], weights: Tensor | None
     ) -> tuple[Tensor, Any]:
-        """The targets with their classes last, and NaN or 0 for whether stored ones are invalid."""
+        """Returns the targets with their classes last, and NaN if stored ones are invalid, or 0."""
         axis, per_class = self.meaning.axis, 2 if self.meaning.kind == TILTED else 1
         dtype = compute_dtype(dtype_of(outputs))
-        soft = as_tensor(teach(weights) if given.soft is None else given.soft, dtype)
+        if given.logits is None:
+            soft = as_tensor(teach(weights) if given.soft is None else given.soft, dtype)
+        else:
+            stored = as_tensor(given.logits, dtype)
+            if given.indices is None and stored.shape[axis] == 1:  # The second of two classes.
+                stored = ops.concatenate([ops.zeros_like(stored), stored], axis)
+            soft = soften_stored(stored, self.temperature, axis)
         if given.indices is None:
             return ops.moveaxis(as_targets(soft, outputs, axis, dtype, per_class), axis, -1), 0.0
         logits = ops.split(ops.moveaxis(outputs, axis, -1), per_class, -1)[0]
@@ -124,7 +154,7 @@ class Objective:
         return dense_rows(soft, indices, logits != -math.inf, weights)
 
     def _as_mask(self, kept: Tensor | None, mask: Tensor | None) -> Tensor | None:
-        """Weights that act as Keras's masks do: a mean is then over the rows that count."""
+        """Returns weights that act as Keras's masks do: a mean is then over the rows that count."""
         if kept is None or self.loss.reduction not in ("sum_over_batch_size", "mean"):
             return kept
         mask = ops.ones_like(kept) if mask is None else mask

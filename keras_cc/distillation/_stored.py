@@ -17,7 +17,8 @@ BAD_INDICES = (
 )
 BAD_VALUES = (
     "Stored `soft_targets` that come with `indices` must be probabilities, which are non-negative "
-    "and sum to at most 1 in a row. Make them with soft_targets(x, top_k=...)."
+    "and sum to at most 1 in a row. Make them with soft_targets(x, top_k=...). Pass logits or log "
+    "probabilities as `teacher_logits`, with no NaN or +inf."
 )
 _ROUNDING = 1e-2  # Stored values may be in half precision.
 
@@ -27,7 +28,7 @@ def check_top(values: Tensor, indices: Tensor, classes: Any, weights: Tensor | N
     pairs = zip(values.shape, indices.shape, strict=False)
     if len(values.shape) != len(indices.shape) or any(a != b for a, b in pairs if a and b):
         raise ValueError(
-            "Stored `soft_targets` and `indices` must have the same shape. Received "
+            "Stored values and their `indices` must have the same shape. Received "
             f"{tuple(values.shape)} and {tuple(indices.shape)}."
         )
     ordered = ops.sort(indices, -1)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,17 +10,32 @@ from keras import ops
 
 from keras_cc import _backend, _family
 from keras_cc._arrays import Tensor
+from keras_cc._backend import dtype_of
 from keras_cc._checks import as_tensor
 from keras_cc._limits import RESIDUE
-from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, cannot_be_probabilities, zero_rows
+from keras_cc._marks import (
+    ETA,
+    LAMBDA,
+    SHARES,
+    TILTED,
+    cannot_be_probabilities,
+    readable,
+    zero_rows,
+)
 from keras_cc._output_shares import predicted_shares
 from keras_cc._outputs import LOGITS, Meaning, heads_in, resolve, shown_by, single
+from keras_cc._warnings import warn
 from keras_cc.distillation._holder import LooksAtItsFirstBatch
 
 NOT_PROBABILITIES = (
     "The teacher's outputs contain a negative or NaN value, so they are not probabilities. If "
     "they are a classifier's logits, pass teacher_from_logits=True. For CCHead's logits, leave "
     "that argument out."
+)
+MULTI_LABEL = (
+    "Each row is read as one distribution over classes that exclude each other. For independent "
+    "labels, give each label two classes: the teacher and the student then emit [..., labels, 2]. "
+    "The guide to distillation has the recipe."
 )
 _UNKNOWN = (
     "The teacher holds a head from keras_cc, but does not show what its outputs are. If they are "
@@ -39,17 +53,19 @@ class Reader:
 
     @property
     def needs_values(self) -> bool:
-        if self.meaning.kind is not None or self.from_logits is not None:
+        """Whether only the values can tell if the outputs are probabilities that sum to 1."""
+        if self.meaning.kind is not None or self.from_logits:
             return False
         shown = shown_by(self.teacher)
-        return shown.kind is None or shown.is_hearsay
+        return shown.kind is None or shown.is_hearsay or (shown.is_sigmoid and self.sees_values)
 
     def soften(
-        self, outputs: Any, temperature: float, axis: int, weights: Tensor | None, look: bool
+        self, outputs: Any, temperature: Any, axis: int, weights: Tensor | None, look: bool
     ) -> Tensor:
-        """`softmax(logits / temperature)`, without a gradient. With `look`, values can be read.
+        """Returns `softmax(logits / temperature)`, without a gradient.
 
-        A single unit is the second of two classes. Rows of weight zero are not checked.
+        A single unit is the second of two classes. Rows of weight zero are not checked. `look` says
+        whether the values can be read.
         """
         outputs = single(outputs, "output from the teacher")
         meaning = self.meaning if self.meaning.kind else self._read(outputs, axis, look)
@@ -60,23 +76,49 @@ class Reader:
             logits = ops.where(cannot_be_probabilities(values), plain, read)
         else:
             logits = _as_logits(values, meaning, axis, weights)
-        return ops.stop_gradient(ops.softmax(logits / temperature, axis))
+        return ops.stop_gradient(
+            ops.softmax(logits / ops.cast(temperature, dtype_of(logits)), axis)
+        )
 
     def _read(self, outputs: Tensor, axis: int, look: bool) -> Meaning:
-        found = resolve(self.teacher, outputs=outputs, values_axis=axis if look else None)
+        meaning = resolve(self.teacher, outputs=outputs, values_axis=axis if look else None)
         is_final = look or not (self.needs_values and self.sees_values)
-        if is_final and found.kind is None and self.from_logits is None and heads_in(self.teacher):
+        is_asked = self.from_logits is None
+        if is_final and meaning.kind is None and is_asked and heads_in(self.teacher):
             raise ValueError(_UNKNOWN)
-        if found.is_hearsay and self.from_logits is None:
-            return found
-        if found.kind in (SHARES, ETA, LAMBDA) and self.from_logits is not False:
-            _warn(found, self.from_logits)
-        if found.kind != TILTED and self.from_logits is not None:
-            found = Meaning(LOGITS if self.from_logits else SHARES)
-        found = found if found.kind in (SHARES, ETA, LAMBDA, TILTED) else Meaning(LOGITS)
-        if look or not self.needs_values or found.kind != LOGITS:
-            self.meaning = found
-        return found
+        if meaning.is_hearsay and is_asked:
+            return meaning
+        if meaning.kind in (SHARES, ETA, LAMBDA) and self.from_logits is not False:
+            _warn(meaning, self.from_logits)
+        is_multi_label = meaning.is_sigmoid or (is_asked and _has_binary_loss(self.teacher))
+        if meaning.kind != TILTED and not is_asked:
+            meaning = Meaning(LOGITS if self.from_logits else SHARES)
+        meaning = meaning if meaning.kind in (SHARES, ETA, LAMBDA, TILTED) else Meaning(LOGITS)
+        if look and meaning.kind == SHARES:
+            is_multi_label = _has_other_sums(readable(outputs), axis)
+        if is_final and is_multi_label and outputs.shape[axis] != 1:
+            warn(f"The teacher's probabilities do not sum to 1. {MULTI_LABEL}")
+        if look or not self.needs_values or (is_final and meaning.kind != LOGITS):
+            self.meaning = meaning
+        return meaning
+
+
+def soften_stored(logits: Tensor, temperature: Tensor, axis: int) -> Tensor:
+    """Returns `softmax(logits / temperature)`. A row of -inf gives zeros, which are padding."""
+    is_padding = ops.all(logits == -math.inf, axis, keepdims=True)
+    scaled = ops.where(is_padding, 0.0, logits) / ops.cast(temperature, dtype_of(logits))
+    return ops.where(is_padding, 0.0, ops.softmax(scaled, axis))
+
+
+def _has_other_sums(probabilities: Tensor, axis: int) -> bool:
+    totals = ops.sum(probabilities, axis)
+    return bool(ops.any((totals > 0) & (ops.abs(totals - 1) > 0.02)))
+
+
+def _has_binary_loss(teacher: Any) -> bool:
+    losses = keras.tree.flatten(getattr(teacher, "loss", None))
+    binary = keras.losses.BinaryCrossentropy, keras.losses.BinaryFocalCrossentropy
+    return any(isinstance(loss, binary) for loss in losses)
 
 
 def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | None) -> Tensor:
@@ -94,18 +136,18 @@ def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | No
     return _family.log_of_probs(values)
 
 
-def _warn(found: Meaning, from_logits: bool | None) -> None:
+def _warn(meaning: Meaning, from_logits: bool | None) -> None:
     fact = "The teacher ends in a softmax or a sigmoid, or gives probabilities in another way"
     remedy = "Pass teacher_from_logits=False"
-    if found.kind != SHARES:
+    if meaning.kind != SHARES:
         fact = "The teacher emits the CC's parameters, whose mean is its prediction"
-        layer = f"CCMean(from_logits={found.kind == ETA}, label_smoothing={found.smoothing:g})"
+        layer = f"CCMean(from_logits={meaning.kind == ETA}, label_smoothing={meaning.smoothing:g})"
         remedy = f"End it in {layer} and pass teacher_from_logits=False"
     if from_logits:
         message = f"{fact}, but teacher_from_logits=True takes their softmax. {remedy}."
     else:
         message = f"{fact}, and they are read so. {remedy} to confirm that."
-    warnings.warn(message, stacklevel=2)
+    warn(message)
 
 
 class Panel:
@@ -119,7 +161,7 @@ class Panel:
         return any(reader.needs_values for reader in self.readers)
 
     def soften(self, outputs: Sequence[Any], *arguments: Any) -> Tensor:
-        """Given each teacher's outputs, and the other arguments of `Reader.soften`."""
+        """Averages `Reader.soften` over the teachers, given the outputs of each."""
         pairs = zip(self.readers, outputs, strict=True)
         targets = [reader.soften(own, *arguments) for reader, own in pairs]
         return targets[0] if len(targets) == 1 else sum(targets) / len(targets)

@@ -13,25 +13,29 @@ from keras import ops
 
 from keras_cc import _backend
 from keras_cc._arrays import Tensor
+from keras_cc._checks import full_precision
 from keras_cc._family import SoftmaxLink
 from keras_cc._hub import padding_mask, require_preprocessed
 from keras_cc._limits import check_fraction, check_positive, check_positive_integer
 from keras_cc._loops import run_watched
-from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED
+from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED
 from keras_cc._outputs import (
     Meaning,
     meaning_of_loss,
     remember,
-    resolve,
     shown_by,
     single,
-    with_last_step,
+    with_last_steps,
 )
+from keras_cc._warnings import warn
 from keras_cc.distillation import _data, _metrics, _teachers
 from keras_cc.distillation._function_loss import FunctionLoss
 from keras_cc.distillation._holder import TrainsOnlyTheStudent
 from keras_cc.distillation._objective import Objective, default_loss
+from keras_cc.distillation._state import Overconfidence, Setting
 from keras_cc.distillation._stored import BAD_INDICES, BAD_VALUES
+from keras_cc.distillation._student import Reading, read_student
+from keras_cc.losses import warn_of_metrics
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -46,10 +50,17 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     >>> trainer.export_student().predict(np.ones((1, 4)), verbose=0).shape
     (1, 3)
 
-    Labels are optional. `y` is integer or one-hot labels, or a dict with the keys
-    `"soft_targets"`, `"indices"` and `"labels"`, or some of them. With soft targets, which
-    `soft_targets(x)` computes once, the teacher is not run. Sample weights are one array, or
-    a dict with an array for `"soft_targets"` and one for `"labels"`.
+    Labels are optional. `y` is integer or one-hot labels, or a dict with some of these keys. If it
+    holds a teacher's outputs, the teacher is not run.
+
+    - `"labels"`.
+    - `"teacher_logits"`: stored logits or log probabilities, which `temperature` divides.
+    - `"soft_targets"`: stored probabilities, as `soft_targets(x)` gives. They are used as they are.
+    - `"indices"`: the classes of the stored values, if those are only each row's top k. The other
+      classes share what soft targets leave of 1. With logits, the softmax is over the k alone.
+
+    Sample weights are one array, or a dict with an array for `"soft_targets"` and one for
+    `"labels"`. A callback may set `temperature` and `hard_weight`, and the next step uses them.
 
     The logs hold `distillation_loss`, the loss on the soft targets alone; `agreement`, the
     fraction of rows whose top class is the teacher's; and `teacher_kl`, the KL divergence from the
@@ -58,9 +69,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     loss of your own has none. A training step of over 32,768 entries takes it on a sample of rows.
     Where undoing a smoothing leaves a predicted share of 0, it counts as 1e-7.
 
-    Positions where an input `"padding_mask"` is 0, as in KerasHub, are left out of the losses and
-    the metrics. Compiled metrics compare the student's outputs with the labels if there are any,
-    and with the soft targets otherwise. `class_weight` likewise goes by the label or by the
+    Positions where an input `"padding_mask"` or `"attention_mask"` is 0 are left out of the losses
+    and the metrics. Compiled metrics compare the student's outputs with the labels if there are
+    any, and with the soft targets otherwise. `class_weight` likewise goes by the label or by the
     teacher's top class. Calling the trainer gives the student's outputs. The class axis is the
     loss's.
 
@@ -99,8 +110,6 @@ class DistillationTrainer(TrainsOnlyTheStudent):
     ) -> None:
         check_positive("temperature", temperature)
         check_fraction("hard_weight", hard_weight)
-        if not (ignore_class is None or isinstance(ignore_class, int | np.integer)):
-            raise ValueError(f"`ignore_class` must be an integer. Received {ignore_class!r}.")
         if isinstance(teacher, list | tuple):
             teacher = [_backend.as_layer(model) for model in teacher]
         else:
@@ -111,16 +120,66 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         kwargs.setdefault("dtype", student.dtype_policy)
         super().__init__(autocast=False, **kwargs)
         self.teacher, self.student = teacher, student
-        self.temperature, self.hard_weight = temperature, hard_weight
-        self.teacher_from_logits = teacher_from_logits
-        self.ignore_class = None if ignore_class is None else int(ignore_class)
+        self._require_separate_weights()
+        dtype = full_precision(self.dtype_policy)
+        self._temperature = Setting("temperature", temperature, dtype)
+        self._hard_weight = Setting("hard_weight", hard_weight, dtype)
+        self._overconfidence = Overconfidence()
+        self.teacher_from_logits, self.ignore_class = teacher_from_logits, ignore_class
         self.supports_masking = True
-        self._meaning = Meaning(TILTED if shown_by(student).kind == TILTED else ETA)
-        self._panel = _teachers.Panel(self._teachers, teacher_from_logits)
-        self._student_is_seen = False
+        self._reading = Reading(Meaning(TILTED if shown_by(student).kind == TILTED else ETA))
+        self._student_is_seen = self._weights_are_checked = self._skips_labels = False
+        self._reads_probabilities = self._has_warned_of_temperature = False
+        self._targets_made_at: float | None = None
+        self._has_teacher_kl = True
         self._class_weight: Any = None
         self._has_read_indices = self._output_is_nested = False
         self.built = all(model.built for model in (*self._teachers, student))
+
+    @property
+    def temperature(self) -> float:
+        """The temperature of the next step. Setting it needs no new compilation."""
+        return self._temperature.value
+
+    @temperature.setter
+    def temperature(self, value: float) -> None:
+        check_positive("temperature", value)
+        self._temperature.assign(float(value), self)
+
+    @property
+    def hard_weight(self) -> float:
+        """The labels' weight in the next step. Only a change from 0 compiles the step again."""
+        return self._hard_weight.value
+
+    @hard_weight.setter
+    def hard_weight(self, value: float) -> None:
+        check_fraction("hard_weight", value)
+        self._hard_weight.assign(float(value), self)
+        if value and self._skips_labels:
+            self._skips_labels = False
+            self._remake_steps()
+
+    @property
+    def teacher_from_logits(self) -> bool | None:
+        """The argument of that name."""
+        return self._from_logits
+
+    @teacher_from_logits.setter
+    def teacher_from_logits(self, value: bool | None) -> None:
+        self._from_logits, self._panel = value, _teachers.Panel(self._teachers, value)
+        self._remake_steps()
+
+    @property
+    def ignore_class(self) -> int | None:
+        """The argument of that name."""
+        return self._ignore_class
+
+    @ignore_class.setter
+    def ignore_class(self, value: int | None) -> None:
+        if not (value is None or isinstance(value, int | np.integer)):
+            raise ValueError(f"`ignore_class` must be an integer. Received {value!r}.")
+        self._ignore_class = None if value is None else int(value)
+        self._remake_steps()
 
     def compile(
         self,
@@ -132,24 +191,33 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """As `keras.Model.compile`, with a `loss(soft targets, student outputs)`.
+        """Compiles the trainer as Keras does, with a `loss(soft targets, student outputs)`.
 
         The default is `CCLoss`, or `TiltedDirichletLoss` for that head. For `CCHead`'s default
         link it smooths the targets by K times the head's floor, which `export_student` undoes.
         For a student with neither head it warns: a classifier needs `SoftmaxCCLoss`.
+
+        A loss for probabilities, such as `KLDivergence`, gets the student's probabilities. For a
+        student of plain logits that is Hinton's recipe: the loss gets
+        `softmax(logits / temperature)`, and its value is multiplied by the temperature squared.
         """
         loss = default_loss(self.student) if loss is None else single(loss, "loss")
         if not isinstance(loss := keras.losses.get(loss), keras.losses.Loss):
             loss = FunctionLoss(loss)
         weight = 1.0 if loss_weights is None else float(single(loss_weights, "loss weight"))
         plain = _metrics.wrapped(metrics, weighted=False)
-        weighted = _metrics.wrapped(weighted_metrics, weighted=True) + _metrics.own_metrics()
+        weighted = _metrics.wrapped(weighted_metrics, weighted=True)
+        names = {metric.name for metric in (*plain, *weighted, *self.student.metrics)}
+        self._has_teacher_kl = _metrics.TEACHER_KL not in names
+        weighted = weighted + _metrics.own_metrics(self._has_teacher_kl)
         super().compile(optimizer, loss, None, plain, weighted, *args, **kwargs)
         given = {"loss_weights": weight, "metrics": metrics, "weighted_metrics": weighted_metrics}
         self._given_to_compile = lambda: given  # Hidden, or Keras would track the metrics twice.
         self._loss_weight, self._metrics_updated = weight, False
-        self._student_is_seen = False
+        self._weights_are_checked = False
         self._read_student()
+        if self._meaning.kind in (ETA, LAMBDA) or self._meaning.link:
+            warn_of_metrics([metrics, weighted_metrics], str(self._meaning.kind))
         if self._meaning.kind == TILTED and len(self._teachers) > 1:
             warnings.warn(
                 "The teachers are averaged first, so the student's spread will not be theirs. To "
@@ -158,15 +226,16 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             )
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """As `keras.Model.fit`, with optional labels."""
+        """Trains the student, as `keras.Model.fit` does. Labels are optional."""
+        self._weights_are_checked = False
         return self._call_keras(super().fit, args, kwargs)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.evaluate`, with optional labels."""
+        """Scores the student, as `keras.Model.evaluate` does. Labels are optional."""
         return self._call_keras(super().evaluate, args, kwargs)
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        """As `keras.Model.predict`. It gives the student's outputs."""
+        """Returns the student's outputs, as `keras.Model.predict` does."""
         require_preprocessed([self.student], x)
         return super().predict(x, *args, **kwargs)
 
@@ -177,7 +246,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         return self._call_keras(super().test_on_batch, args, kwargs)
 
     def soft_targets(self, x: Any, top_k: int | None = None, **predict_arguments: Any) -> Any:
-        """The teacher's targets for `x`, in order, at the trainer's temperature.
+        """Returns the teacher's targets for `x`, in order, at the trainer's temperature.
 
         Args:
             x: Anything that `predict` takes.
@@ -202,32 +271,31 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         are_shares = any(reader.meaning.kind == SHARES for reader in self._panel.readers)
         if are_shares and np.isnan(targets[_data.SOFT] if top_k else targets).any():
             raise ValueError(_teachers.NOT_PROBABILITIES)
+        self._targets_made_at = self.temperature
         return targets
 
-    def export_student(self, activation: Any = None) -> keras.Model:
-        """A model without the teacher that predicts probabilities, with any smoothing undone.
+    def export_student(
+        self, activation: Any = None, temperature: float | None = None
+    ) -> keras.Model:
+        """Returns a model without the teacher that predicts probabilities.
 
-        They stand for the teacher's probabilities **at the training temperature**, divided by
-        that of a `SoftmaxCCLoss`, and mixed with the labels by `hard_weight`. For temperature 1,
-        raise them to that power and renormalize. The model shares the student's weights.
+        It shares the student's weights, and undoes any smoothing. With a `hard_weight`, the student
+        has learned a mixture of the teacher and the labels, and that is what the model predicts.
 
         Args:
             activation: A layer, function or name that turns the student's outputs into
                 probabilities. It is needed only with a loss of your own.
+            temperature: The probabilities stand for the teacher's at this temperature. **Pass 1.0
+                to serve them.** By default they are at the trainer's temperature, divided by any
+                that the student's logits were trained with. Stored `"soft_targets"` are taken to
+                be at the trainer's temperature. If a student with `CCHead` was surer than its
+                targets in the last rows of training, a change of temperature also corrects that.
         """
-        if activation is None and self._meaning.kind is None:
-            raise ValueError(
-                "The loss does not say what the student's outputs mean. Pass the step that "
-                "turns them into probabilities, such as export_student(activation='softmax'), "
-                "'linear' or keras_cc.CCMean()."
-            )
-        if activation is None:
-            activation = self._meaning.shares_layer()
-        elif activation == "softmax":
-            activation = Meaning(SOFTMAX, self._meaning.axis).shares_layer()
-        elif not isinstance(activation, keras.Layer):
-            activation = keras.layers.Activation(activation, dtype="float32")
-        model = with_last_step(self.student, activation, self._output_is_nested)
+        if temperature is not None:
+            check_positive("temperature", temperature)
+        correction = self._overconfidence.correction() if self._meaning.kind == ETA else 1.0
+        steps = self._reading.export_steps(activation, self.temperature, temperature, correction)
+        model = with_last_steps(self.student, steps, self._output_is_nested)
         remember(model, Meaning(SHARES, resolution=self._meaning.resolution))
         return model
 
@@ -253,15 +321,23 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         given, outputs = _data.unpack(y, sample_weight, names), single(y_pred, "output")
         if not self._student_is_seen:
             self._read_student(outputs)
+        self._check_batch(given, training)
         if self._is_looking and self._panel.needs_values:  # A later batch may have no targets.
             self._teach(x, ops.zeros(()))
-        self._has_read_indices = self._has_read_indices or given.indices is not None
         class_weight = dict(self._class_weight) if training and self._class_weight else None
         objective = Objective(
-            self.loss, self._meaning, self.hard_weight, self.ignore_class, class_weight, training
+            self.loss,
+            self._reading,
+            self._temperature.variable,
+            self._hard_weight.variable if self.hard_weight else None,
+            self.ignore_class,
+            class_weight,
+            training,
         )
         padding = padding_mask(x, outputs) if self._meaning.axis == -1 else None
         loss, batch = objective(given, outputs, padding, lambda weights: self._teach(x, weights))
+        if training and self._meaning.kind == ETA:
+            self._overconfidence.update(*batch.comparison)
         # Metrics are updated here, where the soft targets are at hand.
         super().compute_metrics(x, batch, outputs)
         self._metrics_updated = True
@@ -274,7 +350,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
 
     def get_metrics_result(self) -> dict[str, Any]:
         results = dict(super().get_metrics_result())
-        if self._meaning.kind is None:  # The student's prediction is not known.
+        if (
+            self._has_teacher_kl and self._meaning.kind is None
+        ):  # The student's prediction is not known.
             results.pop(_metrics.TEACHER_KL, None)
         return results
 
@@ -297,6 +375,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             "student_smoothing": self._meaning.smoothing,
             "student_resolution": self._meaning.resolution,
             "student_link": self._meaning.link and dataclasses.asdict(self._meaning.link),
+            "student_overconfidence": self._overconfidence.averages(),
+            "student_emits": self._reading.emits,
+            "student_is_converted": self._reading.is_converted,
         }
 
     @classmethod
@@ -313,10 +394,13 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             config.pop("student_resolution", None),
             link and SoftmaxLink(**link),
         )
+        shown = config.pop("student_emits", None), config.pop("student_is_converted", False)
+        averages = config.pop("student_overconfidence", (0.0, 0.0))
         trainer = cls(**config)
+        trainer._overconfidence = Overconfidence(averages)
         for reader, kind, smoothing in zip(trainer._panel.readers, kinds, smoothings, strict=False):
             reader.meaning = Meaning(kind, smoothing=smoothing)
-        trainer._adopt(meaning)
+        trainer._adopt(Reading(meaning, *shown))
         return trainer
 
     def get_build_config(self) -> dict[str, Any]:
@@ -337,42 +421,39 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         if self.optimizer is not None and self.built:
             self.optimizer.build(self.trainable_variables)
 
+    @property
+    def _meaning(self) -> Meaning:
+        return self._reading.meaning
+
+    @property
+    def _unsaved_variables(self) -> list[keras.Variable]:
+        return [x.variable for x in (self._temperature, self._hard_weight, self._overconfidence)]
+
     def _teach(self, x: Any, weights: Tensor | None = None) -> Tensor:
         if not self._teachers:
             raise ValueError(
                 "There is no teacher, and the data has no soft targets. Pass y={'soft_targets': "
-                "...}, or what soft_targets(x, top_k=...) returns, for validation data too."
+                "...}, y={'teacher_logits': ...}, or what soft_targets(x, top_k=...) returns, for "
+                "validation data too."
             )
         outputs = [teacher(x, training=False) for teacher in self._teachers]
         return self._panel.soften(
-            outputs, self.temperature, self._meaning.axis, weights, self._is_looking
+            outputs, self._temperature.variable, self._meaning.axis, weights, self._is_looking
         )
 
     def _needs_values(self) -> bool:
         return self._panel.needs_values or not self._student_is_seen
 
-    def _adopt(self, meaning: Meaning) -> None:
-        self._meaning = meaning
+    def _adopt(self, reading: Reading) -> None:
+        self._reading = reading
         for model in self, self.student:
-            remember(model, meaning)
+            remember(model, reading.meaning)
 
     def _read_student(self, outputs: Tensor | None = None) -> None:
-        """Takes the loss's word for the outputs, and objects if the student shows otherwise."""
-        said = meaning_of_loss(self.loss)
-        shown = shown_by(self.student, outputs, said.axis if self._is_looking else None)
-        self._student_is_seen = shown.kind is not None or self._is_looking
-        is_a_head = said.kind is None and shown.kind in (ETA, TILTED)
-        self._adopt(resolve(self.student, self.loss, outputs) if is_a_head else said)
-        if shown.kind == TILTED and self._meaning.kind != TILTED:
-            raise ValueError(
-                "The student ends in TiltedDirichletHead. Compile with TiltedDirichletLoss."
-            )
-        if shown.kind == SHARES and said.kind in (ETA, SOFTMAX):
-            warnings.warn(
-                "The student ends in a softmax or CCMean, or its outputs are shares in another "
-                "way, but the loss takes logits. Remove that step; export_student adds it.",
-                stacklevel=3,
-            )
+        reading, self._student_is_seen = read_student(
+            self.student, self.loss, self._reading.emits, outputs, self._is_looking
+        )
+        self._adopt(reading)
 
     def _call_keras(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         signature = inspect.signature(method)
@@ -385,16 +466,56 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             self._use_class_weight(values.pop("class_weight", None))
         wants_list = "return_dict" in signature.parameters and not values.get("return_dict")
         values.update({"return_dict": True} if wants_list else {})
-        result = run_watched(method, given, [*self._teachers, self.student], self._check_logs)
-        return _metrics.as_list(self.metrics, result) if wants_list else result
+        if "callbacks" in signature.parameters:
+            _data.check_stored_rows(values["y"], self._meaning.axis, bool(self._meaning.kind))
+        self._follow_the_loss()
+        parts = [*self._teachers, self.student]
+        result = run_watched(method, given, parts, self._check_logs, self._follow_the_loss)
+        omitted = _metrics.TEACHER_KL if self._has_teacher_kl else None
+        return _metrics.as_list(self.metrics, result, omitted) if wants_list else result
+
+    def _follow_the_loss(self) -> None:
+        """Takes up a new temperature of a `SoftmaxCCLoss`, by compiling the step again."""
+        if self.compiled and meaning_of_loss(self.loss).link != self._meaning.link:
+            self._read_student()
+            self._remake_steps()
+
+    def _check_batch(self, given: _data.Given, training: bool) -> None:
+        """Checks the form of a batch, and notes what its step will depend on."""
+        if given.labels is None and self.hard_weight:
+            raise ValueError(
+                f"hard_weight={self.hard_weight} needs labels, but the data has none. Pass "
+                "them as `y`, for validation data too, or set hard_weight=0."
+            )
+        if training and not self._weights_are_checked:  # Layers may be built or unfrozen by now.
+            self._require_separate_weights()
+            self._weights_are_checked = True
+        if not self.hard_weight and not self._skips_labels:
+            self._skips_labels = True
+        if given.indices is not None and not self._has_read_indices:
+            self._has_read_indices = True
+        if training and self._reads_probabilities != (given.soft is not None):
+            self._reads_probabilities = given.soft is not None
+        self._check_temperature()
+
+    def _check_temperature(self) -> None:
+        is_unused = self._reads_probabilities and self.temperature not in (1, self._targets_made_at)
+        if is_unused and not self._has_warned_of_temperature:
+            self._has_warned_of_temperature = True
+            warn(
+                f"temperature={self.temperature:g} has no effect on stored 'soft_targets', which "
+                "are used as they are. To soften a teacher's probabilities, pass their logs as "
+                "y={'teacher_logits': ...}."
+            )
 
     def _check_logs(self, logs: dict[str, Any]) -> None:
+        self._check_temperature()
         is_spoiled = math.isnan(logs.get("loss", 0.0)) and math.isfinite(logs["distillation_loss"])
         if self._has_read_indices and is_spoiled:
             raise ValueError(f"A batch held invalid stored targets. {BAD_INDICES} {BAD_VALUES}")
 
     def _use_class_weight(self, class_weight: Any) -> None:
-        """Keras's adapters need plain labels for class weights, so the step applies them."""
+        """Has the step apply the class weights, since Keras's adapters need plain labels."""
         table = class_weight and tuple((int(k), float(v)) for k, v in class_weight.items())
         if table != self._class_weight:
             self._class_weight, self.train_function = table, None
@@ -407,10 +528,4 @@ def _check_models(teacher: Any, student: Any) -> None:
             "The student must be a Keras 3 model, and the teacher one, a list of them, or None. "
             "With KERAS_BACKEND=torch, a torch.nn.Module serves too. "
             f"Received teacher={teacher!r} and student={student!r}."
-        )
-    theirs = {id(weight) for model in teachers for weight in model.weights}
-    if theirs & set(map(id, student.trainable_weights)):
-        raise ValueError(
-            "The student would train weights that it shares with the teacher. Freeze the "
-            "shared layers, or give the student copies from keras.models.clone_model."
         )

@@ -40,8 +40,8 @@ class ContinuousCategorical(SimplexDistribution):
             `"permutation"` are the paper's. They are exact too, but often cannot
             finish beyond about ten classes; then they raise, or give NaN under XLA.
         gradient: How samples are differentiated. `"implicit"` is unbiased. Its
-            backward pass takes time proportional to K**2 for each draw, is limited to
-            K <= 2048, and has no derivative of its own. `"proposal"` is the paper's
+            backward pass takes time proportional to K log K for each draw of many classes,
+            and has no derivative of its own. `"proposal"` is the paper's
             estimator, which is **biased**: at three zero logits it gives 1/12 for
             the derivative of a mean whose true value is 1/18. Its samples keep that
             gradient, but the distribution then declares itself not reparameterized. TFP's ASVI

@@ -1,31 +1,62 @@
-"""A distribution layer for Keras 2 (`tf_keras`), in the manner of `tfp.layers`."""
+"""Distribution layers for Keras 2 (`tf_keras`), in the manner of `tfp.layers`."""
 
+import math
 from typing import Any
 
 import tensorflow as tf
 import tensorflow_probability as tfp
 import tf_keras
+from keras.ops import where
 
+from keras_cc import _family
 from keras_cc._arrays import Tensor
+from keras_cc._checks import as_tensor
 from keras_cc.distribution._continuous_categorical import ContinuousCategorical
 from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 
 
 def parameters_of(outputs: Any) -> dict[str, Any] | None:
-    """The arguments of the distribution, if this is the output of a distribution layer."""
+    """Returns the arguments of the distribution, if this is the output of a distribution layer."""
     dist = getattr(outputs, "tensor_distribution", None)
     if dist is None:
         return None
     if isinstance(dist, TiltedDirichlet):
         logits = dist.logits_parameter()
-        return {"logits": logits, "concentration": dist.concentration + tf.zeros_like(logits)}
+        alpha = dist.concentration + tf.zeros_like(logits)
+        return {"logits": logits, "concentration": alpha, "resolution": dist.resolution}
     if not isinstance(dist, ContinuousCategorical):
         raise ValueError(f"The model emits a {type(dist).__name__}. Call it on `x` to get that.")
     return {"logits": dist.logits_parameter(), "sampler": dist.sampler, "gradient": dist.gradient}
 
 
+class _DistributionLayer(tfp.layers.DistributionLambda):
+    """A layer whose distribution is `new(params, **options)`, and which saves its options."""
+
+    def __init__(self, options: dict[str, Any], convert_to_tensor_fn: Any, **kwargs: Any) -> None:
+        new = type(self).new
+        super().__init__(lambda params: new(params, **options), convert_to_tensor_fn, **kwargs)
+        self._options = options
+
+    def get_config(self) -> dict[str, Any]:
+        # The base class pickles its function, which ties a file to one Python version.
+        config = tf_keras.layers.Layer.get_config(self)
+        convert = tf_keras.utils.legacy.serialize_keras_object(self._convert_to_tensor_fn)
+        regularizer = tf_keras.regularizers.serialize(self.activity_regularizer)
+        return {
+            **config,
+            **self._options,
+            "convert_to_tensor_fn": convert,
+            "activity_regularizer": regularizer,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+        regularizer = tf_keras.regularizers.get(config.get("activity_regularizer"))
+        return cls(**{**config, "activity_regularizer": regularizer})
+
+
 @tf_keras.saving.register_keras_serializable("keras_cc")
-class ContinuousCategoricalLayer(tfp.layers.DistributionLambda):
+class ContinuousCategoricalLayer(_DistributionLayer):
     """A `tf_keras` layer from `[..., K]` logits to a `ContinuousCategorical`.
 
     >>> import tf_keras
@@ -44,6 +75,8 @@ class ContinuousCategoricalLayer(tfp.layers.DistributionLambda):
         sampler: See `ContinuousCategorical`.
         gradient: See `ContinuousCategorical`.
         validate_args: See `ContinuousCategorical`.
+        link: `"linear"` reads the inputs as logits. `"reciprocal"` applies the default link of
+            `CCHead`, which trains much faster. Then start the previous layer's kernel at zero.
         **kwargs: Arguments of a `tf_keras` layer, such as `activity_regularizer`.
     """
 
@@ -54,6 +87,7 @@ class ContinuousCategoricalLayer(tfp.layers.DistributionLambda):
         sampler: str = "auto",
         gradient: str = "implicit",
         validate_args: bool = False,
+        link: str = "linear",
         **kwargs: Any,
     ) -> None:
         options: dict[str, Any] = {
@@ -61,40 +95,91 @@ class ContinuousCategoricalLayer(tfp.layers.DistributionLambda):
             "sampler": sampler,
             "gradient": gradient,
             "validate_args": validate_args,
+            "link": link,
         }
-        new = ContinuousCategoricalLayer.new
-        super().__init__(lambda params: new(params, **options), convert_to_tensor_fn, **kwargs)
-        self._options = options
+        _check_link(link)
+        super().__init__(options, convert_to_tensor_fn, **kwargs)
 
     @staticmethod
-    def new(params: Tensor, event_size: int, **options: Any) -> ContinuousCategorical:
-        """The distribution for these parameters; `options` go to its constructor."""
-        params = tf.convert_to_tensor(params)
-        if params.shape[-1] not in (None, event_size):
-            raise ValueError(
-                f"Expected params_size({event_size}) = {event_size} parameters on the last "
-                f"axis. Received shape {params.shape}. Give the previous layer that many units."
-            )
-        return ContinuousCategorical(logits=params, **options)
+    def new(
+        params: Tensor, event_size: int, link: str = "linear", **options: Any
+    ) -> ContinuousCategorical:
+        """Returns the distribution for these parameters. `options` go to its constructor."""
+        _check_link(link)
+        logits = _checked(params, event_size, event_size)
+        if link == "reciprocal":
+            floor = _family.default_floor(event_size)
+            linked = _family.reciprocal_link(_family.CC_GAIN * logits, floor)
+            logits = where(logits == -math.inf, -math.inf, linked)
+        return ContinuousCategorical(logits=logits, **options)
 
     @staticmethod
     def params_size(event_size: int, name: str | None = None) -> int:
-        """The number of units that the previous layer needs."""
+        """Returns the number of units that the previous layer needs."""
         return event_size
 
-    def get_config(self) -> dict[str, Any]:
-        # The base class pickles its function, which ties a file to one Python version.
-        config = tf_keras.layers.Layer.get_config(self)
-        convert = tf_keras.utils.legacy.serialize_keras_object(self._convert_to_tensor_fn)
-        regularizer = tf_keras.regularizers.serialize(self.activity_regularizer)
-        return {
-            **config,
-            **self._options,
-            "convert_to_tensor_fn": convert,
-            "activity_regularizer": regularizer,
-        }
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        regularizer = tf_keras.regularizers.get(config.get("activity_regularizer"))
-        return cls(**{**config, "activity_regularizer": regularizer})
+@tf_keras.saving.register_keras_serializable("keras_cc")
+class TiltedDirichletLayer(_DistributionLayer):
+    """A `tf_keras` layer from `[..., 2 K]` unconstrained numbers to a `TiltedDirichlet`.
+
+    >>> import tf_keras
+    >>> layer = keras_cc.TiltedDirichletLayer
+    >>> dense = tf_keras.layers.Dense(layer.params_size(3), kernel_initializer="zeros")
+    >>> model = tf_keras.Sequential([dense, layer(3)])
+    >>> model.compile("adam", loss=lambda shares, rv: -rv.log_prob(shares))
+
+    It applies the link of `TiltedDirichletHead(K, concentration="inputs")`. The first K inputs set
+    the mean, and -inf there marks an absent class. The others set the concentrations. Start the
+    previous layer's kernel at zero, as that head does. In Keras 3, use the head and
+    `TiltedDirichletSample`. Access this class's name before you load a saved model that holds it.
+
+    Args:
+        event_size: K, the number of classes.
+        convert_to_tensor_fn: What the output stands for as a tensor: a function of
+            the distribution, or a name such as `"mean"`.
+        resolution: See `TiltedDirichlet`.
+        validate_args: See `TiltedDirichlet`.
+        **kwargs: Arguments of a `tf_keras` layer, such as `activity_regularizer`.
+    """
+
+    def __init__(
+        self,
+        event_size: int,
+        convert_to_tensor_fn: Any = tfp.distributions.Distribution.sample,
+        resolution: float | None = None,
+        validate_args: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        options = {"event_size": event_size, "resolution": resolution}
+        super().__init__(
+            {**options, "validate_args": validate_args}, convert_to_tensor_fn, **kwargs
+        )
+
+    @staticmethod
+    def new(params: Tensor, event_size: int, **options: Any) -> TiltedDirichlet:
+        """Returns the distribution for these parameters. `options` go to its constructor."""
+        scores, change = tf.split(_checked(params, event_size, 2 * event_size), 2, -1)
+        log_mean = _family.floored_log_mean(_family.MEAN_GAIN * scores)
+        logits, alpha = _family.tilted_link(log_mean, _family.INPUT_GAIN * change)
+        return TiltedDirichlet(where(scores == -math.inf, -math.inf, logits), alpha, **options)
+
+    @staticmethod
+    def params_size(event_size: int, name: str | None = None) -> int:
+        """Returns the number of units that the previous layer needs."""
+        return 2 * event_size
+
+
+def _check_link(link: str) -> None:
+    if link not in ("linear", "reciprocal"):
+        raise ValueError(f'`link` must be "linear" or "reciprocal". Received {link!r}.')
+
+
+def _checked(params: Tensor, event_size: int, size: int) -> Tensor:
+    params = as_tensor(tf.convert_to_tensor(params))
+    if params.shape[-1] not in (None, size):
+        raise ValueError(
+            f"Expected params_size({event_size}) = {size} parameters on the last "
+            f"axis. Received shape {params.shape}. Give the previous layer that many units."
+        )
+    return params

@@ -39,8 +39,9 @@ class TiltedDirichlet(SimplexDistribution):
     (0.13, 0.28)
 
     At a concentration of 1 it is the `ContinuousCategorical`, and at equal logits the Dirichlet.
-    It has a KL divergence to and from both. Its samples are exact, and have no gradient. One that
-    is too small for the dtype is rounded up to its smallest normal number.
+    It has a KL divergence to and from both. Its samples are exact, and have the gradients that
+    `keras_cc.ops.sample` describes, so it serves as a surrogate posterior in `tfp.vi`. A sample
+    that is too small for the dtype is rounded up to its smallest normal number.
 
     As in all of TensorFlow Probability, `log_prob` checks its events only under `validate_args`.
     **It does not divide counts or percentages by their sum**, as the loss and `experimental_fit`
@@ -78,7 +79,7 @@ class TiltedDirichlet(SimplexDistribution):
             self._resolution = resolution
             super().__init__(
                 dtype=tf.as_dtype(dtype),
-                reparameterization_type=tfd.NOT_REPARAMETERIZED,
+                reparameterization_type=tfd.FULLY_REPARAMETERIZED,
                 validate_args=validate_args,
                 allow_nan_stats=allow_nan_stats,
                 parameters=parameters,

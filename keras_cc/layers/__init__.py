@@ -6,8 +6,9 @@ from typing import Any
 from keras_cc.layers._head import CCHead
 from keras_cc.layers._mean import CCMean
 from keras_cc.layers._mean import SharesLayer as SharesLayer
+from keras_cc.layers._mean import Tempered as Tempered
 from keras_cc.layers._mean import Unsmoothed as Unsmoothed
-from keras_cc.layers._sample import CCSample
+from keras_cc.layers._sample import CCSample, TiltedDirichletSample
 from keras_cc.layers._tilted import TiltedDirichletHead, TiltedDirichletMean
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "CCSample",
     "TiltedDirichletHead",
     "TiltedDirichletMean",
+    "TiltedDirichletSample",
     "predict_distribution",
 ]
 

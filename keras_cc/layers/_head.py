@@ -8,14 +8,13 @@ import numpy as np
 from keras import ops
 
 from keras_cc._arrays import Tensor
+from keras_cc._family import CC_GAIN, CC_SLOPE, default_floor, reciprocal_link
 from keras_cc._limits import check_positive
 from keras_cc._marks import ETA, mark
 from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logits
 from keras_cc.ops import logits_from_eta, logits_from_mean
 
-# Saved models depend on this number. It steepens the link where classes compete.
-_SLOPE = 3.0
-_DEFAULT_GAINS = {"reciprocal": 5.0, "linear": 1.0}
+_DEFAULT_GAINS = {"reciprocal": CC_GAIN, "linear": 1.0}
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -74,14 +73,14 @@ class CCHead(LinkedDense):
         for name, value in (("floor", floor), ("gain", gain)):
             if value is not None:
                 check_positive(name, value)
-        gain, default_floor = gain or _DEFAULT_GAINS[link], 0.1 / max(num_classes, 10)
+        gain = gain or _DEFAULT_GAINS[link]
         if target_mean is None:
-            floor = floor or default_floor
+            floor = floor or default_floor(num_classes)
         else:
             if "bias_initializer" in kwargs or not kwargs.get("use_bias", True):
                 raise ValueError("`target_mean` sets the bias: drop `bias_initializer`/`use_bias`.")
             shares = _checked_shares(target_mean, num_classes)
-            floor = floor or min(default_floor, shares[shares > 0].min() / 4)
+            floor = floor or min(default_floor(num_classes), shares[shares > 0].min() / 4)
             z = _inverse_link(shares, link, floor)
             bias = (z[:-1] - z[-1] if pin_last else z - z.mean()) / gain
             kwargs["bias_initializer"] = keras.initializers.Constant(bias.tolist())
@@ -98,7 +97,7 @@ class CCHead(LinkedDense):
         if self.pin_last:
             logits = logits_from_eta(logits)
         if self.link == "reciprocal":
-            logits = -_SLOPE / (ops.softmax(softmax_logits(logits, present)) + _SLOPE * self.floor)
+            logits = reciprocal_link(softmax_logits(logits, present), self.floor)
             if self.pin_last:
                 logits = logits - logits[..., -1:]
         return mark(logits if present is None else ops.where(present, logits, -math.inf), ETA)
@@ -122,7 +121,7 @@ def _checked_shares(target_mean: Any, num_classes: int) -> np.ndarray:
 
 
 def _inverse_link(shares: np.ndarray, link: str, floor: float) -> np.ndarray:
-    """The `z` at which the mean is `shares`, with zeros at the floor."""
+    """Returns the `z` at which the mean is `shares`, with zeros at the floor."""
     if link == "linear":
         shares = np.where(shares > 0, shares, floor)
     logits = ops.convert_to_numpy(logits_from_mean(shares.astype("float32"))).astype(float)
@@ -130,10 +129,10 @@ def _inverse_link(shares: np.ndarray, link: str, floor: float) -> np.ndarray:
         return np.asarray(logits)
 
     def softmax(shift: float) -> np.ndarray:
-        return np.asarray(np.maximum(_SLOPE * (1 / (shift - logits) - floor), floor / 10))
+        return np.asarray(np.maximum(CC_SLOPE * (1 / (shift - logits) - floor), floor / 10))
 
     # The logits are free up to a shift: bisect for the one where this sums to 1.
-    low, high = 0.0, _SLOPE * len(shares)
+    low, high = 0.0, CC_SLOPE * len(shares)
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if softmax(middle).sum() > 1 else (low, middle)

@@ -39,7 +39,8 @@ class SharesLayer(keras.Layer):
         if found and found.kind == TILTED:
             raise ValueError(
                 f"{type(self).__name__} takes the CC's logits, but its input comes from "
-                "TiltedDirichletHead. Use TiltedDirichletMean for the shares."
+                "TiltedDirichletHead. Use TiltedDirichletMean for the shares, or "
+                "TiltedDirichletSample for draws."
             )
         if found and found.kind == SHARES and getattr(self, "from_logits", True):
             warnings.warn(
@@ -129,3 +130,23 @@ class Unsmoothed(SharesLayer):
     def get_config(self) -> dict[str, Any]:
         names = "label_smoothing", "from_logits", "axis"
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+
+@keras.saving.register_keras_serializable("keras_cc")
+class Tempered(SharesLayer):
+    """Raises an exported student's probabilities to a power, and divides them by their sum."""
+
+    def __init__(self, power: float, axis: int = -1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.power, self.axis = float(power), axis
+
+    def call(self, inputs: Tensor) -> Tensor:
+        shares = ops.relu(self.read(inputs))
+        powers = ops.power(shares / ops.max(shares, -1, keepdims=True), self.power)
+        return self.write(powers / ops.sum(powers, -1, keepdims=True))
+
+    def check_source(self, logits: Tensor) -> None:
+        """Accepts any source, since this layer takes shares."""
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "power": self.power, "axis": self.axis}

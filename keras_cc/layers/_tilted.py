@@ -9,6 +9,7 @@ from keras import ops
 from keras_cc import _backend
 from keras_cc._arrays import Tensor
 from keras_cc._checks import require_supported
+from keras_cc._family import INPUT_GAIN, MEAN_GAIN, floored_log_mean, tilted_link
 from keras_cc._limits import check_fraction
 from keras_cc._marks import TILTED, kind_of_tensor, mark
 from keras_cc._output_shares import predicted_shares
@@ -16,11 +17,7 @@ from keras_cc.layers._dense import LinkedDense, check_num_classes, softmax_logit
 from keras_cc.layers._mean import SharesLayer
 
 # Saved models depend on these numbers. The gains let Adam's usual rates cover the distances.
-_MEAN_GAIN, _CLASS_GAIN, _POWER_GAIN, _INPUT_GAIN = 3.0, 10.0, 3.0, 3.0
-_BOUNDS = (0.05, 10_000.0)
-_START = 3.0  # The concentration of an untrained head.
-# Below this, alpha / mean would leave float32's range and read as an absent class.
-_SMALLEST_LOG_MEAN = math.log(1e-30)
+_CLASS_GAIN, _POWER_GAIN = 10.0, 3.0
 _FORMS = ("class", "mean", "inputs")
 
 
@@ -33,8 +30,9 @@ class TiltedDirichletHead(LinkedDense):
     >>> outputs.shape, tuple(keras_cc.TiltedDirichletMean()(outputs).shape)
     ((1, 10), (1, 5))
 
-    This is the low-level layer. **Prefer `ShareModel`**: its mean can be off by 0.04 to 0.1,
-    its spread settles slowly, and Keras's own metrics cannot read its outputs.
+    For a latent variable, follow it with `TiltedDirichletSample`. **For observed shares, prefer
+    `ShareModel`.** This layer's mean can be off by 0.04 to 0.1, its spread settles slowly, and
+    Keras's own metrics cannot read its outputs.
 
     It emits `[..., 2 K]`: the K logits and then the K concentrations. `TiltedDirichletMean` turns
     them into the predicted shares, and `predict_distribution` into a distribution. With
@@ -79,16 +77,14 @@ class TiltedDirichletHead(LinkedDense):
 
     def apply_link(self, values: Tensor, present: Tensor | None) -> Tensor:
         size = self.num_classes
-        log_mean = ops.log_softmax(softmax_logits(_MEAN_GAIN * values[..., :size], present))
-        log_mean = ops.maximum(log_mean, _SMALLEST_LOG_MEAN)
-        level = self.spread(log_mean + math.log(size))
+        log_mean = floored_log_mean(softmax_logits(MEAN_GAIN * values[..., :size], present))
+        change = self.spread(log_mean + math.log(size))
         if self.concentration == "inputs":
-            level = level + _INPUT_GAIN * values[..., size:]
-        alpha = ops.exp(_bounded(level))
-        logits = -alpha * ops.exp(-log_mean)
+            change = change + INPUT_GAIN * values[..., size:]
+        logits, alpha = tilted_link(log_mean, change)
         if present is not None:
             logits = ops.where(present, logits, -math.inf)
-        return mark(ops.concatenate([logits, alpha + ops.zeros_like(logits)], -1), TILTED)
+        return mark(ops.concatenate([logits, alpha], -1), TILTED)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return (*input_shape[:-1], 2 * self.num_classes)
@@ -114,16 +110,40 @@ class _Spread(keras.Layer):
         return level if self.power is None else level + _POWER_GAIN * self.power * log_share
 
 
-def _bounded(level: Tensor) -> Tensor:
-    """About `log(_START) + level`, but bending smoothly into `_BOUNDS` at their ends."""
-    low, high = (math.log(bound) for bound in _BOUNDS)
-    level = level + math.log(_START)
-    raised = low + ops.softplus(3 * (level - low)) / 3
-    return ops.maximum(high - ops.softplus(3 * (high - raised)) / 3, low)
+class TiltedSharesLayer(SharesLayer):
+    """A layer from the outputs of `TiltedDirichletHead` to shares."""
+
+    def read_parameters(self, inputs: Tensor) -> Tensor:
+        """Returns the checked logits and concentrations, side by side on the last axis."""
+        self.compute_output_shape(inputs.shape)
+        return self.read(inputs)
+
+    def check_concentrations(self, logits: Tensor, alpha: Tensor) -> None:
+        if _backend.has_values(alpha):  # An assertion would keep an export from converting.
+            require_supported(alpha, unused=logits == -math.inf)
+
+    def check_source(self, logits: Tensor) -> None:
+        if kind_of_tensor(logits) not in (None, TILTED):
+            name = type(self).__name__
+            raise ValueError(
+                f"{name} takes the outputs of TiltedDirichletHead. After CCHead, use "
+                f"{name.replace('TiltedDirichlet', 'CC')}."
+            )
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        shape = list(input_shape)
+        if (width := shape[self.axis]) is not None:
+            if width % 2 or width < 4:
+                raise ValueError(
+                    f"{type(self).__name__} takes K logits and then K concentrations, as "
+                    f"TiltedDirichletHead emits them. Received shape {tuple(shape)}."
+                )
+            shape[self.axis] = width // 2
+        return tuple(shape)
 
 
 @keras.saving.register_keras_serializable("keras_cc")
-class TiltedDirichletMean(SharesLayer):
+class TiltedDirichletMean(TiltedSharesLayer):
     """Turns the outputs of `TiltedDirichletHead` into the `[..., K]` predicted shares.
 
     >>> shares = keras_cc.TiltedDirichletMean()(np.float32([[0, 0, 3, 1]]))
@@ -144,31 +164,11 @@ class TiltedDirichletMean(SharesLayer):
         self.label_smoothing, self.axis = label_smoothing, axis
 
     def call(self, inputs: Tensor) -> Tensor:
-        self.compute_output_shape(inputs.shape)
-        values = self.read(inputs)
+        values = self.read_parameters(inputs)
         logits, alpha = ops.split(values, 2, -1)
-        if _backend.has_values(alpha):  # An assertion would keep an export from converting.
-            require_supported(alpha, unused=logits == -math.inf)
+        self.check_concentrations(logits, alpha)
         shares = predicted_shares(values, TILTED, self.label_smoothing, portable=True)
         return self.write(shares, logits=logits, concentration=alpha)
-
-    def check_source(self, logits: Tensor) -> None:
-        if kind_of_tensor(logits) not in (None, TILTED):
-            raise ValueError(
-                "TiltedDirichletMean takes the outputs of TiltedDirichletHead. After CCHead, use "
-                "CCMean."
-            )
-
-    def compute_output_shape(self, input_shape: Any) -> Any:
-        shape = list(input_shape)
-        if (width := shape[self.axis]) is not None:
-            if width % 2 or width < 4:
-                raise ValueError(
-                    "TiltedDirichletMean takes K logits and then K concentrations, as "
-                    f"TiltedDirichletHead emits them. Received shape {tuple(shape)}."
-                )
-            shape[self.axis] = width // 2
-        return tuple(shape)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "label_smoothing": self.label_smoothing, "axis": self.axis}

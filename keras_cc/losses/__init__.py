@@ -1,6 +1,7 @@
 """Negative log likelihoods of target proportions, as Keras losses."""
 
 from keras_cc.losses._cc import CCLoss, cc_loss
+from keras_cc.losses._compiled_metrics import warn_of_metrics as warn_of_metrics
 from keras_cc.losses._softmax import SoftmaxCCLoss
 from keras_cc.losses._tilted import TiltedDirichletLoss
 

@@ -19,6 +19,7 @@ from keras_cc._marks import (
     row_weights,
     zero_rows,
 )
+from keras_cc.losses._compiled_metrics import check_compiled_metrics
 
 
 class SharesLoss(keras.losses.Loss):
@@ -43,6 +44,7 @@ class SharesLoss(keras.losses.Loss):
         if not ops.is_tensor(y_pred):
             y_pred = as_tensor(y_pred, self.dtype)
         self._check_outputs(y_pred)
+        check_compiled_metrics(y_pred)
         y_true = as_targets(y_true, y_pred, self.axis, self.dtype, self.outputs_per_class)
         y_true = zero_rows(y_true, row_weights(y_pred, sample_weight), self.axis)
         return super().__call__(y_true, y_pred, sample_weight)
@@ -51,8 +53,13 @@ class SharesLoss(keras.losses.Loss):
         dtype = None if self._follows_predictions else self.dtype
         return {**super().get_config(), "axis": self.axis, "dtype": dtype}
 
+    @property
+    def _output_kind(self) -> str:
+        """The kind of outputs, from `_marks`, that this loss trains."""
+        raise NotImplementedError
+
     def _misreadings(self) -> Mapping[str, str]:
-        """A warning for each kind of outputs that this loss would misread."""
+        """Returns a warning for each kind of outputs that this loss would misread."""
         raise NotImplementedError
 
     def _check_outputs(self, y_pred: Tensor) -> None:

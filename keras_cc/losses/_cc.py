@@ -15,6 +15,7 @@ from keras_cc._checks import as_targets, as_tensor
 from keras_cc._limits import check_fraction
 from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor, row_weights, zero_rows
 from keras_cc.losses._base import SharesLoss, check_kind, loses_float64
+from keras_cc.losses._compiled_metrics import check_compiled_metrics
 
 _ENDS_IN_MEAN = (
     "The model ends in CCMean or CCSample, so its outputs are shares, but the CC loss takes "
@@ -66,8 +67,12 @@ def cc_loss(
     check_kind(kind_of_tensor(y_pred), _MISREADINGS[bool(from_logits)])
     mask = row_weights(y_pred) if ops.is_tensor(y_pred) else None
     y_pred = as_tensor(y_pred, "float32" if loses_float64(y_pred) else None)
+    check_compiled_metrics(y_pred)
     y_true = zero_rows(as_targets(y_true, y_pred, axis), mask, axis)
     return _loss(y_true, y_pred, from_logits, label_smoothing, axis)
+
+
+cc_loss._output_kind = ETA
 
 
 @keras.saving.register_keras_serializable("keras_cc")
@@ -123,6 +128,10 @@ class CCLoss(SharesLoss):
     def get_config(self) -> dict[str, Any]:
         own = {"from_logits": self.from_logits, "label_smoothing": self.label_smoothing}
         return {**super().get_config(), **own}
+
+    @property
+    def _output_kind(self) -> str:
+        return ETA if self.from_logits else LAMBDA
 
     def _misreadings(self) -> Mapping[str, str]:
         return _MISREADINGS[bool(self.from_logits)]

@@ -86,6 +86,10 @@ class SoftmaxCCLoss(SharesLoss):
     def _link(self) -> _family.SoftmaxLink:
         return _family.SoftmaxLink(self.smoothing, self.temperature)
 
+    @property
+    def _output_kind(self) -> str:
+        return SOFTMAX
+
     def _misreadings(self) -> Mapping[str, str]:
         return _MISREADINGS
 

@@ -4,12 +4,11 @@ from typing import Any
 
 import keras
 
-from keras_cc import _backend, _family
+from keras_cc import _family
 from keras_cc._arrays import Tensor
 from keras_cc._limits import RESOLUTION, check_fraction, check_resolution
-from keras_cc._marks import ETA, LAMBDA, SHARES, kind_of_tensor
+from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, kind_of_tensor
 from keras_cc.losses._base import SharesLoss
-from keras_cc.losses._compiled_metrics import warn_of_keras_metrics
 
 _WRONG_HEAD = (
     "TiltedDirichletLoss needs a model that ends in TiltedDirichletHead, with no layer after it. "
@@ -68,8 +67,10 @@ class TiltedDirichletLoss(SharesLoss):
         own = {"resolution": self.resolution, "label_smoothing": self.label_smoothing}
         return {**super().get_config(), **own}
 
+    @property
+    def _output_kind(self) -> str:
+        return TILTED
+
     def _check_outputs(self, y_pred: Tensor) -> None:
         if kind_of_tensor(y_pred) in (ETA, LAMBDA, SHARES):
             raise ValueError(_WRONG_HEAD)
-        if not _backend.is_compiling():
-            warn_of_keras_metrics()

@@ -10,7 +10,7 @@ import numpy as np
 from keras_cc import _backend
 from keras_cc._arrays import Tensor
 from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, looks_like_shares
-from keras_cc._outputs import parts_of, resolve, single, with_last_step
+from keras_cc._outputs import parts_of, resolve, single, with_last_steps
 from keras_cc._warnings import warn
 
 _REMEDY = "Remove its last activation, or end it in a plain Dense layer."
@@ -82,7 +82,7 @@ def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.
             raise ValueError("The network's inputs are not known. Call `predict` once first.")
         inputs = make_inputs()
         model = keras.Model(inputs, single(network(inputs, training=False), "output"))
-    return functools.reduce(with_last_step, steps, model)
+    return with_last_steps(model, steps) if steps else model
 
 
 def maker_of(inputs: Any) -> Callable[[], Any]:

@@ -95,7 +95,7 @@ class SpreadLayer(keras.Layer):
         log_concentration = ops.log((1 / dispersion - 1) / classes)
         moved = ops.concatenate([log_concentration[None], (1 - momentum) * values[1:]])
         self.raw.assign(ops.where(is_usable, moved, values))
-        self.origin.assign(ops.where(is_usable, float(origin), self.origin))
+        self.origin.assign(ops.where(is_usable, float(origin), self.origin.value))
         self.turn.assign(ops.mod(self.turn + 1, 2.0**20))
 
     def load_own_variables(self, store: Any) -> None:

@@ -115,13 +115,22 @@ def test_few_draws_and_many_have_the_same_gradients():
     assert_allclose(blocks[-400:], many, atol=1e-6)
 
 
+def test_many_classes_take_the_tree():
+    logits = np.tile(np.linspace(-2000, 0, 2049, dtype="f"), (16, 1))
+    weights = np.linspace(1, -1, 2049, dtype="f") ** 2
+    samples = grad(lambda x: ContinuousCategorical(x).sample(seed=SEED) * weights)(
+        tf.constant(logits)
+    )
+    exact = grad(lambda x: ContinuousCategorical(x).mean() * weights)(tf.constant(logits[0]))
+    samples, exact = (np.reshape(x, (-1, 3, 683)).sum(-1) for x in (samples, exact))
+    assert (np.abs(samples.mean(0) - exact[0]) < 4.5 * samples.std(0) / 4).all()
+    assert (samples.std(0) < 0.3 * np.abs(exact).max()).all()
+
+
 def test_limits_are_loud():
     def sample(logits):
         return ContinuousCategorical(logits).sample(seed=SEED)[0]
 
-    assert 0 < sample(tf.zeros(2049)) < 1
-    with pytest.raises(ValueError, match="K <= 2048"):
-        grad(sample)(tf.zeros(2049))
     with pytest.raises(tf.errors.InvalidArgumentError, match="K <= 2048"):
         tf.function(grad(sample), input_signature=[tf.TensorSpec([None])])(tf.zeros(100_000))
     with pytest.raises(NotImplementedError, match="first derivatives only"):

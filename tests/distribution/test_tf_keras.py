@@ -1,10 +1,18 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 import tensorflow_probability as tfp
 import tf_keras
 from numpy.testing import assert_allclose
 
-from keras_cc import ContinuousCategorical, ContinuousCategoricalLayer
+from keras_cc import (
+    CCHead,
+    ContinuousCategorical,
+    ContinuousCategoricalLayer,
+    TiltedDirichlet,
+    TiltedDirichletHead,
+    TiltedDirichletLayer,
+)
 from tests import oracle
 
 X = np.ones((64, 2), "float32")
@@ -46,3 +54,37 @@ def test_distribution_lambda_with_a_kl_regularizer(exact):
 def test_wrong_width():
     with pytest.raises(ValueError, match=r"params_size\(4\)"):
         model_with(ContinuousCategoricalLayer(4))
+
+
+def test_the_layers_apply_the_links_of_the_heads(tmp_path):
+    values = np.random.default_rng(0).normal(0, 0.3, (4, 6)).astype("float32")
+    for head, layer, inputs in [
+        (
+            CCHead(3, kernel_initializer="identity"),
+            ContinuousCategoricalLayer(3, "mean", link="reciprocal"),
+            values[:, :3],
+        ),
+        (
+            TiltedDirichletHead(3, "inputs", kernel_initializer="identity"),
+            TiltedDirichletLayer(3, "mean"),
+            values,
+        ),
+    ]:
+        model = tf_keras.Sequential([tf_keras.Input(inputs.shape[1:]), layer])
+        model.save(tmp_path / "model.h5")
+        dist = tf_keras.models.load_model(tmp_path / "model.h5")(inputs).tensor_distribution
+        natural = [dist.logits, *([dist.concentration] if inputs is values else [])]
+        assert_allclose(np.hstack(natural), head(inputs), rtol=1e-5)
+    with pytest.raises(ValueError, match="link"):
+        ContinuousCategoricalLayer(3, link="softmax")
+
+
+def test_variational_inference_in_an_auto_batched_model():
+    tfd, counts = tfp.distributions, np.float32([30, 15, 5])
+    alpha = tfp.util.TransformedVariable(tf.ones(3), tfp.bijectors.Exp())
+    posterior = TiltedDirichlet(tf.Variable(tf.zeros(3)), alpha)
+    surrogate = tfd.JointDistributionSequentialAutoBatched([posterior])
+    target = tfd.Dirichlet(counts + 1).log_prob
+    optimizer = tf_keras.optimizers.Adam(0.1)
+    tfp.vi.fit_surrogate_posterior(target, surrogate, optimizer, 200, sample_size=8, seed=(1, 2))
+    assert tfd.kl_divergence(posterior, tfd.Dirichlet(counts + 1)) < 0.1

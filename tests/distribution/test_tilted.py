@@ -101,7 +101,7 @@ def test_draws_follow_the_marginals():
     assert np.abs(below - levels[:, None]).max() < 4 * 0.5 / 20_000**0.5
     assert_allclose(np.cov(draws[:, 0].T), dist.covariance()[0], rtol=0.1, atol=2e-5)
     assert dist.acceptance_rate(seed=SEED).numpy().min() > 0.005
-    assert dist.reparameterization_type == tfd.NOT_REPARAMETERIZED
+    assert dist.reparameterization_type == tfd.FULLY_REPARAMETERIZED
     t = np.array([3.0, -8.0, 1.0])
     assert_allclose(dist.characteristic_function(t), np.exp(1j * draws @ t).mean(0), atol=0.02)
     assert_allclose(

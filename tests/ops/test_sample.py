@@ -51,7 +51,7 @@ def test_the_mean_gradient_is_the_covariance():
             assert (np.abs(gradients.mean(0) - expected) <= 4.5 * error + 1e-9).all()
 
 
-def test_the_law_of_the_tilted_dirichlet_and_its_lack_of_a_gradient():
+def test_the_law_of_the_tilted_dirichlet():
     alpha = np.float32([[0.05, 0.5, 2, 7], [3e6, 1e6, 1e7, 50], [0.3, 4, 1, 30], [2, 1, 0.6, 9]])
     logits = MANY * np.float32([[0], [0], [5], [3]]).clip(1e-30)
     draws = array(ops.sample(logits, alpha, 2)).astype(float)
@@ -61,8 +61,6 @@ def test_the_law_of_the_tilted_dirichlet_and_its_lack_of_a_gradient():
     mean, variance = (array(moment(logits[0], alpha)) for moment in (ops.mean, ops.variance))
     assert (np.abs(draws.mean(0) - mean) <= 4.5 * np.sqrt(variance / COUNT)).all()
     assert_allclose(draws.var(0)[1:], variance[1:], rtol=0.25)
-    with pytest.raises(NotImplementedError, match="no gradient"):
-        grad(lambda x: ops.sample(x, alpha, 2)[..., 0])(tensor(logits))
 
 
 def test_seeds_bad_rows_and_no_rows():

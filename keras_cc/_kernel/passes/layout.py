@@ -17,8 +17,8 @@ class Layout:
     A per-node tensor is `[nodes, rows]` in either layout.
     """
 
-    def __init__(self, rows: Tensor) -> None:
-        self.xp, size = namespace(rows), rows.shape[-1]
+    def __init__(self, rows: Tensor, classes: int | None = None) -> None:
+        self.xp, size = namespace(rows), classes or rows.shape[-1]
         self.axis = -2 if size is not None and size <= _NARROW else -1
 
     def inner(self, values: Tensor) -> Tensor:

@@ -1,0 +1,145 @@
+"""What a student's outputs mean, and the steps from them to probabilities."""
+
+import dataclasses
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_cc._arrays import Tensor
+from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED, looks_like_shares, readable
+from keras_cc._outputs import LOGITS, Meaning, meaning_of_loss, resolve, shown_by
+from keras_cc._warnings import warn
+from keras_cc.layers import Tempered
+
+UNNORMALIZED = "unnormalized"  # Outputs that are not negative, in rows that do not sum to 1.
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How the trainer reads its student.
+
+    Attributes:
+        meaning: What the outputs mean once they are trained.
+        emits: What the student itself has shown of its outputs: a kind from `_marks`, `LOGITS`,
+            `UNNORMALIZED`, or None.
+        is_converted: Whether the loss takes probabilities, which the trainer must first compute.
+    """
+
+    meaning: Meaning
+    emits: str | None = None
+    is_converted: bool = False
+
+    @property
+    def follows_hinton(self) -> bool:
+        """Whether the trainer's temperature also divides the student's logits."""
+        return self.is_converted and self.meaning.kind == SOFTMAX
+
+    def export_steps(
+        self, activation: Any, trained_at: float, temperature: float | None, correction: float
+    ) -> list[keras.Layer]:
+        """Returns the layers that turn the outputs into the teacher's probabilities.
+
+        `trained_at` is the trainer's temperature, and `correction` multiplies any power that the
+        probabilities are raised to. The others are as in `export_student`.
+        """
+        meaning, divisor = self.meaning, trained_at if self.follows_hinton else 1.0
+        divisor = meaning.link.temperature if meaning.link else divisor
+        power = divisor if temperature is None else trained_at / temperature
+        last = self._shares_layer(activation)
+        is_a_softmax = activation is None and meaning.kind == SOFTMAX and not meaning.smoothing
+        if is_a_softmax or activation in ("softmax", "sigmoid"):
+            return [*_scaling(power / divisor), last]
+        if activation is not None and temperature is None:
+            return [last]
+        needs_sum = activation is None and meaning.kind == SHARES and self.emits == UNNORMALIZED
+        tempering = [Tempered(power * correction, meaning.axis)] if power != 1 or needs_sum else []
+        return [*_scaling(1 / divisor), last, *tempering]
+
+    def _shares_layer(self, activation: Any) -> keras.Layer:
+        if activation == "softmax":
+            return Meaning(SOFTMAX, self.meaning.axis).shares_layer()
+        if isinstance(activation, keras.Layer):
+            return activation
+        if activation is not None:
+            return keras.layers.Activation(activation, dtype="float32")
+        if self.meaning.kind is None:
+            raise ValueError(
+                "The loss does not say what the student's outputs mean. Pass the step that "
+                "turns them into probabilities, such as export_student(activation='softmax'), "
+                "'linear' or keras_cc.CCMean()."
+            )
+        if self.meaning.kind == SHARES and self.emits is None:
+            warn(
+                "The trainer has not seen the student's outputs, and takes them for probabilities. "
+                "Evaluate it on a batch first, or pass activation='softmax' for logits and "
+                "'linear' for probabilities."
+            )
+        return self.meaning.shares_layer()
+
+
+def read_student(
+    student: Any, loss: Any, known: str | None, outputs: Tensor | None, has_values: bool
+) -> tuple[Reading, bool]:
+    """Takes the loss's word for the outputs, unless the student shows otherwise.
+
+    Args:
+        student: The model.
+        loss: The trainer's loss.
+        known: What an earlier reading found that the student emits.
+        outputs: The student's outputs for a batch, if there are any yet.
+        has_values: Whether their values can be read.
+
+    Returns:
+        The reading, and whether it is final.
+    """
+    said = meaning_of_loss(loss)
+    shown = shown_by(student, outputs, said.axis if has_values else None)
+    if shown.kind == TILTED and said.kind not in (None, TILTED):
+        raise ValueError(
+            "The student ends in TiltedDirichletHead. Compile with TiltedDirichletLoss."
+        )
+    if shown.kind == SHARES and said.kind in (ETA, SOFTMAX):
+        warn(
+            "The student ends in a softmax or CCMean, or its outputs are shares in another "
+            "way, but the loss takes logits. Remove that step; export_student adds it."
+        )
+    is_shown = shown.kind is not None and not (shown.is_hearsay and said.kind == SHARES)
+    emits = (UNNORMALIZED if shown.is_sigmoid else shown.kind) if is_shown else known
+    if has_values and shown.kind in (None, SHARES):
+        emits = _kind_of_values(outputs, said.axis)
+    is_final = is_shown or has_values
+
+    if said.kind == SHARES and emits in (LOGITS, SOFTMAX, ETA):
+        meaning = dataclasses.replace(said, kind=ETA if emits == ETA else SOFTMAX)
+        return Reading(meaning, emits, is_converted=True), is_final
+    if is_final:
+        _warn_unless_probabilities(loss, said, emits)
+    is_a_head = said.kind is None and shown.kind in (ETA, TILTED)
+    return Reading(resolve(student, loss, outputs) if is_a_head else said, emits), is_final
+
+
+def _kind_of_values(outputs: Tensor, axis: int) -> str:
+    if looks_like_shares(outputs, axis):
+        return SHARES
+    values = readable(outputs)
+    return LOGITS if ops.any(values < 0) or not ops.any(values > 0) else UNNORMALIZED
+
+
+def _warn_unless_probabilities(loss: Any, said: Meaning, emits: str | None) -> None:
+    if said.kind == SHARES and emits == UNNORMALIZED:
+        warn(
+            "The loss takes probabilities, but the student's rows do not sum to 1. End it in a "
+            "softmax. If they are logits, compile with SoftmaxCCLoss()."
+        )
+    function = getattr(loss, "function", None)
+    is_binary = getattr(function, "__name__", "").startswith("binary_")
+    if (is_binary or getattr(loss, "from_logits", True) is False) and emits == LOGITS:
+        warn(
+            "The loss takes probabilities, but the student gives logits. Use the loss's class "
+            "with from_logits=True."
+        )
+
+
+def _scaling(factor: float) -> list[keras.Layer]:
+    return [] if factor == 1 else [keras.layers.Rescaling(factor, dtype="float32")]
