@@ -2,7 +2,7 @@
 
 Each design has two arms with the same mean shares. For the power, the first share's odds are then
 raised or lowered in the second arm. A find is a 95% interval that leaves out 0, and a real effect
-must be found with its sign. Finished lines are kept in the output folder.
+must be found with its sign. For `anova`, a find is a p-value below 0.05. Finished lines are kept in the output folder.
 With --data, real rows are dealt at random into two arms too.
 """
 
@@ -74,10 +74,30 @@ def varies_by_donor(rng: Generator, effect: float) -> Table:
 
 
 def rare_counts(rng: Generator, effect: float) -> Table:
-    """Three of the seven classes often vanish in an arm."""
+    """Simulates seven classes, of which three often vanish in an arm."""
     arm, mean = np.repeat([0, 1], 20), np.array([0.4, 0.3, 0.2, 0.09, 0.005, 0.003, 0.002])
     counts = rng.multinomial(200, noisy(rng, boosted(mean, arm, effect), 30))
     return Table(pd.DataFrame({"arm": arm}), counts, are_counts=True)
+
+
+def trace_part(rng: Generator, effect: float) -> Table:
+    """Simulates a first part that is a millionth of the others."""
+    arm = np.repeat([0, 1], 20)
+    amounts = rng.lognormal(0, 0.3, (40, 4)) * [1e-6, 1, 1, 1]
+    return Table(pd.DataFrame({"arm": arm}), boosted(amounts, arm, effect))
+
+
+def four_rows(rng: Generator, effect: float) -> Table:
+    arm, mean = np.repeat([0, 1], 4), np.array([14, 13, 10, 9, 7, 4, 2, 1]) / 60
+    counts = rng.multinomial(900, noisy(rng, boosted(mean, arm, effect), 60))
+    return Table(pd.DataFrame({"arm": arm}), counts, are_counts=True)
+
+
+def four_levels(rng: Generator, effect: float) -> Table:
+    """Simulates a factor whose last level is the noisiest, and whose second has the effect."""
+    level = np.repeat(np.arange(4), 10)
+    y = noisy(rng, boosted(MEAN, level == 1, effect), np.where(level == 3, 15, 60))
+    return Table(pd.DataFrame({"arm": pd.Categorical(level)}), y)
 
 
 def weekly(rng: Generator, effect: float) -> Table:
@@ -90,7 +110,7 @@ def weekly(rng: Generator, effect: float) -> Table:
 
 
 def dealt(amounts: np.ndarray, are_counts: bool, rng: Generator, effect: float) -> Table:
-    """80 real rows. Counts get their effect by thinning."""
+    """Deals 80 real rows into two arms. Counts get their effect by thinning."""
     arm, y = np.repeat([0, 1], 40), rng.permutation(amounts)[:80]
     if are_counts:
         kept = np.exp(effect * (np.arange(y.shape[1]) == 0) - max(effect, 0))
@@ -109,20 +129,24 @@ DESIGNS: dict[str, tuple[Callable[..., Table], float]] = {
     "the effect varies by site": (varies_by_site, 0.35),
     "one type varies by donor": (varies_by_donor, 1.2),
     "counts with rare classes": (rare_counts, 0.4),
+    "a trace part": (trace_part, 0.2),
+    "four rows an arm": (four_rows, 0.6),
+    "a factor of four levels": (four_levels, 0.35),
     "a weekly series": (weekly, 0.2),
 }
-REAL = {"gemas_texture": 0.5, "budget_uk": 0.25, "time_use": 1.2, "covid_cells": 0.5}
+REAL = {"gemas_texture": 0.5, "budget_uk": 0.25, "time_use": 1.2, "covid_cells": 0.5, "infant_gut": 0.7}
+COUNTED = "covid_cells", "infant_gut"
 
 
 def positive_shares(table: Table) -> np.ndarray:
-    """For the rivals, a zero becomes half the smallest share."""
+    """Replaces each zero with half the smallest share, for the rivals."""
     shares = table.y / table.y.sum(1, keepdims=True)
     shares = np.maximum(shares, shares[shares > 0].min() / 2)
     return np.asarray(shares / shares.sum(1, keepdims=True))
 
 
 def welch(table: Table) -> np.ndarray:
-    """Signed p-values on centred log ratios. Each group gives its average in each arm."""
+    """Returns signed p-values on centred log ratios. Each group gives its average in each arm."""
     logs = np.log(positive_shares(table))
     ratios = pd.DataFrame(logs - logs.mean(1, keepdims=True))
     units = ratios.groupby([table.x.arm, table.x.get("group", table.x.index)]).mean()
@@ -131,7 +155,7 @@ def welch(table: Table) -> np.ndarray:
 
 
 def dirichlet(table: Table) -> np.ndarray:
-    """Signed Wald p-values for the arm's centred effect on each log concentration."""
+    """Returns signed Wald p-values for the arm's centred effect on each log concentration."""
     shares, size = positive_shares(table), table.y.shape[1]
     difference, covariance = np.zeros(size), np.zeros((size, size))
     for arm, sign in (0, -1), (1, 1):
@@ -159,6 +183,17 @@ def signed(effects: pd.DataFrame) -> np.ndarray:
     return np.asarray(np.copysign(effects.p_value, effects.estimate))
 
 
+def tests_of_two_arms(models: Any, tables: tuple[Table, Table]) -> dict[str, list[np.ndarray]]:
+    """Returns each method's signed p-values, for each of the tables."""
+    arms = tables[0].x.assign(arm=1), tables[0].x.assign(arm=0)
+    return {
+        "summary": [signed(model.summary(p_values=True).loc["arm"]) for model in models],
+        "contrast": [signed(model.contrast(*arms)) for model in models],
+        "Dirichlet": [dirichlet(table) for table in tables],
+        "Welch": [welch(table) for table in tables],
+    }
+
+
 def trial(
     make: Callable[..., Table], effect: float, rng: Generator, cover: bool
 ) -> dict[str, float]:
@@ -167,25 +202,18 @@ def trial(
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         models = ours(null) if cover else ours(null, **CHEAPEST), ours(real, **CHEAPEST)
-        arms = null.x.assign(arm=1), null.x.assign(arm=0)
-        summaries = [model.summary(p_values=True).loc["arm"] for model in models]
-        contrasts = [model.contrast(*arms) for model in models]
-    tests = {
-        "summary": map(signed, summaries),
-        "contrast": map(signed, contrasts),
-        "Dirichlet": map(dirichlet, (null, real)),
-        "Welch": map(welch, (null, real)),
-    }
-    found = {}
+        tests = {} if null.x.arm.nunique() > 2 else tests_of_two_arms(models, (null, real))
+        of_terms = [model.anova().p_value["arm"] < 0.05 for model in models]
+    rates = {"false, anova": of_terms[0], "power, anova": of_terms[1]}
     for name, (of_null, of_real) in tests.items():
-        found[f"false, {name}"] = np.mean(np.abs(of_null) < 0.05)
-        found[f"power, {name}"] = abs(of_real[0]) < 0.05 and np.copysign(1, of_real[0]) == sign
+        rates[f"false, {name}"] = np.mean(np.abs(of_null[~np.isnan(of_null)]) < 0.05)
+        rates[f"power, {name}"] = abs(of_real[0]) < 0.05 and np.copysign(1, of_real[0]) == sign
     x = new.x.assign(group=-1) if "group" in new.x else new.x
     for arm in (0, 1) if cover else ():
         rows = (x.arm == arm).to_numpy()
-        found[f"coverage, arm {arm}"] = models[0].coverage(x[rows], new.y[rows]).mean()
-    found["warns of dependence"] = any("independent" in str(w.message) for w in said)
-    return {name: 100.0 * value for name, value in found.items()}
+        rates[f"coverage, arm {arm}"] = models[0].coverage(x[rows], new.y[rows]).mean()
+    rates["warns of dependence"] = any("independent" in str(w.message) for w in said)
+    return {name: 100.0 * value for name, value in rates.items()}
 
 
 def main() -> None:
@@ -199,7 +227,7 @@ def main() -> None:
         path = min(args.data.rglob(f"{name}.csv"), default=None) or sys.exit(f"No {name}.csv.")
         amounts = pd.read_csv(path).filter(regex="^y_").to_numpy(float)
         amounts = amounts[:, np.argsort(-amounts.sum(0))]  # The largest share gets the effect.
-        designs[name] = functools.partial(dealt, amounts, name == "covid_cells"), effect
+        designs[name] = functools.partial(dealt, amounts, name in COUNTED), effect
     count = 1 if args.quick else args.tables
     args.output.mkdir(parents=True, exist_ok=True)
     for name, design in list(designs.items())[: 1 if args.quick else None]:

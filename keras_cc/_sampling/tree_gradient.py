@@ -78,12 +78,17 @@ def _in_sorted_order(
     weights = to_children(xp.where(is_idle, 0.0, weights * xp.exp(log_density)), 1)
 
     of_entries = [*map(xp.concatenate, zip(*(part.at_the_draw() for part in parts), strict=True))]
-    centre = to_children(joined("mean_gap")) - drop
+    centre = to_children(joined("mean_gap"))
     log_fraction = _log_sigmoid(own_log_odds) + growth
     for part in parts:
         own = part.vertices
         part.integrate(
-            weights[:, own], log_fraction[1:, own], parents_mass[own], centre[own], *of_entries
+            weights[:, own],
+            log_fraction[1:, own],
+            parents_mass[own],
+            drop[own],
+            centre[own],
+            *of_entries,
         )
     in_log_mass = xp.add(*of_children(joined("in_log_mass")))
     in_log_odds = to_children(_adjoints(tree, in_logs, *fractions, in_log_mass))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_cc._arrays import Tensor, namespace
-from keras_cc._kernel import Layout, along, exact_saddle, first_order
+from keras_cc._kernel import Layout, Quadrature, along, exact_saddle, log_peak_slope
 from keras_cc._sampling.tail_rule import Child
 from keras_cc._sampling.tree import Group
 
@@ -45,6 +45,7 @@ class Vertices:
         self.log_mass = self._per_vertex(self._log_mass)
 
         counts = xp.where(self._absent, 0.0, self._alpha[0] if alpha else xp.ones_like(logits))
+        self._counts = counts
         scaled = xp.where(self._absent, math.inf, xp.exp(self._log_mass) * self._gap)
         saddle = counts if self._width == 1 else exact_saddle(scaled, counts, self._axis)
         r = 1 / (saddle + scaled)
@@ -64,8 +65,9 @@ class Vertices:
         added = xp.where(growth < 1, mass * xp.expm1(growth), xp.exp(log_mass) - mass)
         if self._width == 1:
             self.log_density = (self.approximation.concentration * growth - added * drop)[1:]
-            self._moments = [xp.ones_like(self._at_nodes(growth))]
-            self._moments.extend(0 * self._moments[0] for _ in self._alpha)
+            ones = xp.ones_like(self._at_nodes(growth))
+            self._moments = [ones, ones * self._for_nodes(self._counts)]
+            self._moments.extend(ones * self._for_nodes(log_peak_slope(x)) for x in self._alpha)
             self.mean_gap = xp.zeros_like(mass)
             return
         absent, growth = self._for_nodes(self._absent), self._at_nodes(growth)
@@ -74,10 +76,8 @@ class Vertices:
         )
         alpha = [self._for_nodes(x) + xp.zeros_like(logits) for x in self._alpha]
         flat = [self._width, -1] if self._axis == -2 else [-1, self._width]
-        rows: Any = first_order(
-            *(self._layout.outer(xp.reshape(x, flat)) for x in (logits, *alpha))
-        )
-        moments = [rows.mean(), rows.mean_log()] if alpha else [rows.mean()]
+        rows = Quadrature(*(self._layout.outer(xp.reshape(x, flat)) for x in (logits, *alpha)))
+        moments = _moments_of(rows)
         r, *self._moments = (xp.reshape(x, xp.shape(logits)) for x in (rows.r, *moments))
         shift, integral = (xp.reshape(x, xp.shape(growth)) for x in (rows.shift, rows.integral))
 
@@ -98,12 +98,18 @@ class Vertices:
         self.mean_gap = self._per_vertex(along("sum", gaps, self._axis))
 
     def at_the_draw(self) -> list[Tensor]:
-        """Returns each entry's mean fraction of its vertex, and its mean log if that is needed."""
+        """Returns `_moments_of` for each entry, at its vertex's own mass."""
         firsts = (self.xp.squeeze(self._first(x), self._node_axis) for x in self._moments)
         return [self._as_entries(values) for values in firsts]
 
     def integrate(
-        self, weights: Tensor, log_fraction: Tensor, mass: Tensor, centre: Tensor, *known: Tensor
+        self,
+        weights: Tensor,
+        log_fraction: Tensor,
+        mass: Tensor,
+        drop: Tensor,
+        centre: Tensor,
+        *known: Tensor,
     ) -> None:
         """Finds the slopes of the parent's log odds in the parameters of these classes.
 
@@ -111,22 +117,36 @@ class Vertices:
             weights: The rule's weights, times the density at each node over that at the draw.
             log_fraction: The log of this vertex's part of the parent, at each node.
             mass: The parent's.
-            centre: The parent's mean gap, measured from this vertex's top logit.
+            drop: As in `evaluate`.
+            centre: The parent's mean gap.
             *known: `at_the_draw` for the entries of all groups.
         """
         xp = self.xp
         weights, log_fraction = self._at_nodes(weights), self._at_nodes(log_fraction)
-        mean, *mean_log = (x[:, 1:] if self._axis == -2 else x[1:] for x in self._moments)
-        values = [xp.exp(log_fraction) * mean, *(log_fraction + x for x in mean_log)]
+        mean, shift, *logs = (x[:, 1:] if self._axis == -2 else x[1:] for x in self._moments)
+        parents_mean, parents_shift, *parents_logs = (
+            self._for_nodes(self._gathered(values, self._group.in_parent)) for values in known
+        )
+        # A precise class's mean changes in its last digits only, so that is found from the shifts.
+        moved = shift * xp.exp(xp.minimum(-log_fraction, _FAR)) - parents_shift
+        moved = moved - self._for_nodes(self._per_row(mass * drop))
+        step = moved * (parents_mean / self._for_nodes(self._counts))
+        is_near = (xp.abs(step) < 0.5) & (-log_fraction < _FAR)
+        far = xp.exp(log_fraction) * mean - parents_mean
+        changes = [xp.where(is_near, -parents_mean * step / (1 + step), far)]
+        if logs:
+            far = log_fraction + xp.log(mean / parents_mean)
+            changes.append(xp.where(is_near, -xp.log1p(step), far) + (logs[0] - parents_logs[0]))
         slopes = []
-        for at_nodes, of_entries in zip(values, known, strict=True):
-            expected = self._for_nodes(self._gathered(of_entries, self._group.in_parent))
-            terms = xp.where(weights == 0, 0.0, weights * (at_nodes - expected))
+        for change in changes:
+            terms = xp.where(weights == 0, 0.0, weights * change)
             slope = xp.squeeze(along("sum", terms, self._node_axis), self._node_axis)
             slopes.append(xp.where(self._unused, 0.0, slope))
         self._slopes = [slopes[0] * self._per_row(mass), *slopes[1:]]
         # A larger mass acts as larger logits do. Their slopes sum to 0, so any centre will serve.
-        terms = xp.where(self._unused, 0.0, (self._per_row(centre) - self._gap) * self._slopes[0])
+        terms = xp.where(
+            self._unused, 0.0, (self._per_row(centre - drop) - self._gap) * self._slopes[0]
+        )
         self.in_log_mass = self._per_vertex(along("sum", terms, self._axis))
 
     def gradients(self, in_log_odds: Tensor) -> list[Tensor]:
@@ -166,6 +186,21 @@ class Vertices:
 
     def _first(self, values: Tensor) -> Tensor:
         return values[:, :1] if self._axis == -2 else values[:1]
+
+
+def _moments_of(rows: Quadrature) -> list[Tensor]:
+    """Returns each class's mean, and two quantities from which its small changes can be found.
+
+    The first is the `shift` for which the mean is `alpha / (shift + gap)`. The second, which only
+    a concentration needs, is `E[log x] - log(mean)`, up to a constant for each class.
+    """
+    xp, tables = rows.xp, rows.basis.tables
+    slope = rows.average(tables.slope)
+    factor = 1 - rows.a * slope
+    moments = [rows.weighted(rows.r) * factor, rows.shift + slope / (rows.sigma * factor)]
+    if rows.alpha is not None:
+        moments.append(-rows.a * rows.average(tables.log_slope) - xp.log1p(-rows.a * slope))
+    return moments
 
 
 def take(values: Tensor, places: np.ndarray, axis: int = 0) -> Tensor:

@@ -13,3 +13,5 @@ except ImportError as error:
 from keras_cc.regressor._estimator import ShareRegressor
 
 __all__ = ["ShareRegressor"]
+
+ShareRegressor.__module__ = __name__  # A pickle then names it by this public path.

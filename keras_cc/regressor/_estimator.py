@@ -1,6 +1,5 @@
 """The estimator."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +9,19 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from keras_cc import _spread
-from keras_cc.regressor import _fit
+from keras_cc._warnings import warn
+from keras_cc.regressor import _fit, _pickling
+from keras_cc.regressor._anova import p_values_of_terms
+from keras_cc.regressor._cost import check_cost
 from keras_cc.regressor._earlier import Posterior
+from keras_cc.regressor._effects import Inference
 from keras_cc.regressor._frames import as_frame, in_pandas, warn_of_other_orders
 from keras_cc.regressor._predictors import Predictors
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._targets import Targets
+
+_FITTED = "_centre", "_effects", "_predictions", "_predictors", "_scale", "_targets"
+_OUTDATED = "This regressor was fitted by keras_cc {}, and lacks what {} needs. Call `fit` again."
 
 
 class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -38,8 +44,8 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     frame of pandas, Polars or Arrow. `y` has a column for each share, or is one column of
     proportions, as in beta regression. A pandas frame for X gives pandas objects back.
 
-    It refuses more than 1,000,000 rows x shares, 100 shares, or 4,000 coefficients. Use
-    `ShareModel` there.
+    It takes thousands of shares if the predictors are few, and at once refuses a table that would
+    take more than about a minute. The guide to regression states the limits.
 
     Args:
         targets: `"shares"` for fractions or percentages, or `"counts"` for whole numbers whose
@@ -57,6 +63,10 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         dispersion: The names or positions of the columns of X on which the size of the spread may
             depend, or None. `"auto"` offers it all of them. Their slopes are shrunk. In any case
             the spread may follow the predicted shares.
+        formula: The right side of a formula, such as `"diet * sex + bs(age, df=4)"`, as formulaic
+            reads it. `C(diet, contr.treatment("chow"))` chooses a base level. The other methods
+            still take the raw columns, and ignore any that are not used. By default each column
+            of X is a predictor.
 
     Attributes:
         resolution_: The resolution in use; None for counts.
@@ -78,10 +88,11 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         random_state: Any = None,
         verbose: bool | None = None,
         dispersion: Any = "auto",
+        formula: str | None = None,
     ) -> None:
         self.targets, self.resolution, self.components = targets, resolution, components
         self.groups, self.random_state, self.verbose = groups, random_state, verbose
-        self.dispersion = dispersion
+        self.dispersion, self.formula = dispersion, formula
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, present: Any = None
@@ -101,42 +112,56 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         frame, targets = as_frame(table), Targets.of(y, self.targets == "counts")
         weight = _weights(sample_weight, len(frame))
         used = weight > 0
-        predictors = Predictors(frame[used], self.groups)
-        _check_size(len(frame), len(targets.names), predictors)
-        columns = predictors.features_of(self.dispersion, frame)
+        predictors = Predictors(frame[used], self.groups, self.formula, self.dispersion)
+        feature_map = predictors.feature_map()
+        groups = 0 if predictors.group is None else len(predictors.group.levels)
+        check_cost(used.sum(), len(targets.names), len(feature_map.names), groups)
         present = targets.present(present, len(frame))
         values = targets.read(y, present)
-        given = Rows(*predictors.encode(frame[used]), present[used], values[used], weight[used])
-        rows, order = given.merged()
-        if np.bincount(rows.groups + 1)[1:].max(initial=0) == 1:
-            # With one row each, the groups' intercepts are part of the spread.
+        rows, order = Rows(
+            *predictors.encode(frame[used]), present[used], values[used], weight[used]
+        ).merged()
+        # With one row each, or equal ones, the groups' intercepts are part of the spread.
+        rows_are_clusters = groups == len(rows.x)
+        if rows_are_clusters:
             predictors.forget_groups()
-            rows = rows._replace(groups=np.full(len(rows.x), -1))
-        centre, scale = predictors.scaling(rows.x, rows.weight)
-        settings = self._settings(rows, predictors.ridge_of, columns)
+            share = _spread.effective_rows(rows.weight) / rows.weight.sum()
+            rows = rows._replace(groups=np.full(groups, -1), weight=share * rows.weight)
+        centre, scale = feature_map.scaling(rows.x, rows.weight)
+        rows = rows._replace(x=(rows.x - centre) / scale)
+        settings = _fit.Settings(
+            feature_map,
+            predictors.dispersion_features(self.dispersion, frame),
+            self._resolution_for(rows),
+            self.components,
+            0
+            if self.random_state is None
+            else check_random_state(self.random_state).randint(2**31),
+            self.verbose,
+            rows_are_clusters,
+        )
         with _spread.Progress(is_silent=self.verbose is not None and not self.verbose) as progress:
-            scaled = rows._replace(x=(rows.x - centre) / scale)
-            fitted = _fit.fit(scaled, order, settings, progress)
+            fitted = _fit.fit(rows, order, settings, progress)
         self._check_columns(table, frame, reset=True)
-        self._predictions: Any = fitted.predictions
-        self._effects: Any = fitted.effects
+        self._predictions: Any = fitted.predictor
+        self._effects: Any = fitted.inference
         self._predictors, self._centre, self._scale = predictors, centre, scale
         self._targets = targets._replace(has_absent=not present.all())
         self.resolution_, self.converged_ = settings.resolution, fitted.converged
-        self.components_ = fitted.predictions.spreads[0].design.components
+        self.components_ = fitted.predictor.spreads[0].design.components
         for warning in fitted.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
         return self
 
     def predict(self, X: Any, present: Any = None) -> Any:
-        """The expected shares, with the columns of `y`."""
+        """Returns the expected shares, with the columns of `y`."""
         rows = self._rows(X, None, present)
         return self._targets.like(self._predictions.shares(rows), X)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, total: Any = None, present: Any = None
     ) -> tuple[Any, Any]:
-        """The central interval of each share of a new row, as `low, high`.
+        """Returns the central interval of each share of a new row, as `low, high`.
 
         For shares, an end within the resolution of 0 or 1 is 0 or 1.
 
@@ -149,25 +174,25 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         warn_of_other_orders(X=X, total=total)
         rows = self._rows(X, None, present)
-        low, high = self._predictions.interval(rows, level, total)
+        low, high = self._predictions.forecast(rows).interval(level, total)
         return self._targets.like(low, X), self._targets.like(high, X)
 
     def log_likelihood(self, X: Any, y: Any, present: Any = None) -> Any:
-        """One value for each row, in nats. For counts it includes the multinomial coefficient."""
+        """Returns each row's log likelihood in nats, with the multinomial coefficient for counts."""
         rows = self._rows(X, y, present)
-        values = self._predictions.log_likelihood(rows)
+        values = self._predictions.forecast(rows).log_likelihood(rows.y).astype(float)
         if isinstance(X, pd.DataFrame):
             return pd.Series(values, X.index, name="log_likelihood")
         return values
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, present: Any = None) -> float:
-        """The mean log likelihood."""
+        """Returns the mean log likelihood."""
         warn_of_other_orders(X=X, sample_weight=sample_weight)
         values = self.log_likelihood(X, y, present)
         return float(np.average(values, weights=_weights(sample_weight, len(values))))
 
     def coverage(self, X: Any, y: Any, level: float = 0.9, present: Any = None) -> Any:
-        """For each share, the fraction of the rows that lie in their interval.
+        """Returns, for each share, the fraction of the rows that lie in their interval.
 
         A zero or a count at an interval's end lies partly inside, by the randomized probability
         transform, so a right model gives `level` for those too. Absent classes are left out.
@@ -182,11 +207,11 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def sample(
         self, X: Any, n: int = 1, total: Any = None, seed: Any = None, present: Any = None
     ) -> np.ndarray:
-        """`n` draws of new rows: an array with a first axis before the shape of `predict(X)`.
+        """Returns `n` draws of new rows, on a first axis before the shape of `predict(X)`.
 
         They follow the distribution of `predict_interval` and `log_likelihood`. A share below the
         resolution is 0, and the others then sum to 1. Each row is drawn independently, with its own
-        doubt about the coefficients and a new group. For an average over rows, use `contrast`.
+        error in the coefficients and any new group. For an average over rows, use `contrast`.
 
         Args:
             X: As in `fit`.
@@ -220,15 +245,15 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._predictions.forecast(rows).plot(rows.y, self._targets.names)
 
     def mean_interval(self, X: Any, level: float = 0.95, present: Any = None) -> tuple[Any, Any]:
-        """The confidence interval of each expected share, as `low, high`.
+        """Returns the confidence interval of each expected share, as `low, high`.
 
-        Like `summary`, it takes the ridge off. It is then stretched, if need be, to hold `predict`.
+        Like `summary`, it is not shrunk. It is stretched, if need be, to hold `predict`.
         """
         _spread.check_level(level)
         self._require_a_new_fit("mean_interval")
         rows = self._rows(X, None, present)
         (low, high), few = self._effects.interval(rows, level)
-        _warn_of_few([f"the means of {few.sum()} of these rows"] if few.any() else [])
+        self._warn_of_errors([f"the means of {few.sum()} of these rows"] if few.any() else [])
         shares = self._predictions.shares(rows)
         low, high = np.minimum(low, shares), np.maximum(high, shares)
         return self._targets.like(low, X), self._targets.like(high, X)
@@ -236,12 +261,13 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def summary(
         self, level: float = 0.95, reference: Any = None, p_values: bool = False
     ) -> pd.DataFrame:
-        """Each predictor's effect on each share, with its standard error and its interval.
+        """Returns each predictor's effect on each share, with its standard error and interval.
 
         An estimate is the change in the log of the expected share for one unit of the predictor,
-        centred over the shares. A category's is against the column's first. The ridge is taken off,
-        so that the intervals hold; where it is strong, the predictions move less than they say.
-        A constant column, or a class that never occurs, gets 0 with a very wide interval.
+        centred over the shares. A category's is against the column's first. Effects are not shrunk,
+        so that the intervals hold, and the predictions may move less than they say. A column that
+        is constant or that others determine, and a class that never occurs, get 0 with a very wide
+        interval.
 
         Args:
             level: The probability that an interval holds the true effect.
@@ -254,23 +280,25 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         _spread.check_level(level)
         if reference is not None or p_values:
             self._require_a_new_fit("summary with `reference` or `p_values`")
-        names, changes = self._predictors.effects()
+        names, changes = self._predictors.feature_map().effects()
         changes = (changes - changes[:, :1] * self._centre) / self._scale
-        found = self._effects.summary(changes, self._place_of(reference))
-        _warn_of_few([repr(name) for name, few in zip(names, found.few, strict=True) if few])
+        estimates = self._effects.summary(changes, self._place_of(reference))
+        self._warn_of_errors(
+            [repr(name) for name, few in zip(names, estimates.few, strict=True) if few]
+        )
         levels = [pd.Index(names, dtype=object, tupleize_cols=False), self._labels()]
         codes = np.indices([len(labels) for labels in levels]).reshape(2, -1)
         index = pd.MultiIndex(levels, codes, names=["predictor", "share"])
-        return pd.DataFrame(found.columns(level, p_values), index)
+        return pd.DataFrame(estimates.columns(level, p_values), index)
 
     def contrast(
         self, X: Any, baseline: Any, level: float = 0.95, present: Any = None
     ) -> pd.DataFrame:
-        """The mean expected shares over the rows of `X`, less those over `baseline`.
+        """Returns the mean expected shares over the rows of `X`, less those over `baseline`.
 
         For a treatment's average effect, pass the same rows with each of its values. The result has
-        a row for each share, with the columns of `summary(p_values=True)`, and as there the ridge
-        is taken off.
+        a row for each share, with the columns of `summary(p_values=True)`, and like those it is not
+        shrunk.
 
         Args:
             X: As in `fit`.
@@ -280,36 +308,68 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         _spread.check_level(level)
         self._require_a_new_fit("contrast")
-        found = self._effects.contrast(*(self._rows(t, None, present) for t in (X, baseline)))
-        _warn_of_few(["this contrast"] if found.few.any() else [])
-        return pd.DataFrame(found.columns(level, True), self._labels())
+        estimates = self._effects.contrast(*(self._rows(t, None, present) for t in (X, baseline)))
+        self._warn_of_errors(["this contrast"] if estimates.few.any() else [])
+        return pd.DataFrame(estimates.columns(level, True), self._labels())
+
+    def anova(self) -> pd.DataFrame:
+        """Tests, for each term, whether it changes the mix at all.
+
+        The result has a row for each term of the formula, or for each column of X. `df` is its
+        number of coefficients for one share, and `p_value` is for "it changes no share". A term
+        is judged after all the others that do not contain it, so base levels do not matter. The
+        tests assume no more than `summary` does. A term that other columns determine gets NaN.
+        """
+        self._require_a_new_fit("anova")
+        if not isinstance(self._effects, Inference):
+            raise ValueError(_OUTDATED.format("0.4.0", "anova"))
+        self._warn_of_errors([])
+        terms = self._predictors.feature_map().terms
+        index = pd.Index([term.name for term in terms], object, name="term", tupleize_cols=False)
+        return pd.DataFrame(p_values_of_terms(self._effects, terms), index, ["df", "p_value"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.target_tags.positive_only = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        fitted = {name: state.pop(name) for name in _FITTED if name in state}
+        return {**state, "format_version": _pickling.VERSION, "fitted": _pickling.as_data(fitted)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"dispersion": "auto", **state}
+        state = {"dispersion": "auto", "formula": None, **state}
+        if (version := state.pop("format_version", 0)) > _pickling.VERSION:
+            raise ValueError(
+                f"This regressor has format version {version}, from a newer keras_cc. This one "
+                f"reads up to version {_pickling.VERSION}. Upgrade keras_cc to load it."
+            )
+        if version:
+            state.update(_pickling.from_data(state.pop("fitted")))
         if "_posterior" in state:  # As 0.3.0 saved it.
             state["_predictions"] = state["_effects"] = state.pop("_posterior")
         super().__setstate__(state)
 
-    def _settings(self, rows: Rows, ridge_of: np.ndarray, columns: np.ndarray) -> _fit.Settings:
-        resolution, seed = None, 0
-        if self.targets == "shares":
-            resolution = self.resolution or _spread.resolution_of(rows.y, rows.present)
-        if self.random_state is not None:
-            seed = check_random_state(self.random_state).randint(2**31)
-        components = None if self.components == "auto" else self.components
-        return _fit.Settings(ridge_of, columns, resolution, components, seed, self.verbose)
+    def _resolution_for(self, rows: Rows) -> float | None:
+        if self.targets == "counts":
+            return None
+        return self.resolution or _spread.resolution_of(rows.y, rows.present)
 
     def _require_a_new_fit(self, feature: str) -> None:
         check_is_fitted(self)
         if isinstance(self._effects, Posterior):
-            raise ValueError(
-                f"This regressor was fitted by keras_cc 0.3.0, and lacks what {feature} needs. "
-                "Call `fit` again."
+            raise ValueError(_OUTDATED.format("0.3.0", feature))
+
+    def _warn_of_errors(self, with_few: list[str]) -> None:
+        """Warns if the effects are shrunk, or if few rows stand behind those that are named."""
+        if getattr(self._effects, "is_shrunk", False):
+            warn(_fit.SHRUNK)
+        elif with_few:
+            warn(
+                f"There are too few rows or groups behind {', '.join(with_few[:8])} for standard "
+                "errors that do not trust the spread. Those are at least the model's own, which "
+                "hold only if it is right."
             )
 
     def _labels(self) -> pd.Index:
@@ -336,21 +396,12 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         warn_of_other_orders(X=X, y=y, present=present)
         table = in_pandas(X)
         frame = as_frame(table)
-        self._check_columns(table, frame, reset=False)
+        if self._predictors.formula is None:
+            self._check_columns(table, frame, reset=False)
         x, groups = self._predictors.encode(frame)
         present = self._targets.present(present, len(x))
         values = np.zeros(present.shape) if y is None else self._targets.read(y, present)
         return Rows((x - self._centre) / self._scale, groups, present, values, np.ones(len(x)))
-
-
-def _warn_of_few(names: list[str]) -> None:
-    if names:
-        warnings.warn(
-            f"There are too few rows or groups behind {', '.join(names[:8])} for standard errors "
-            "that do not trust the spread. Those are at least the model's own, which hold only if "
-            "it is right.",
-            stacklevel=3,
-        )
 
 
 def _weights(given: Any, rows: int) -> np.ndarray:
@@ -362,20 +413,3 @@ def _weights(given: Any, rows: int) -> np.ndarray:
             f"`sample_weight` must be {rows} finite weights, with none negative and not all zero."
         )
     return weight
-
-
-def _check_size(rows: int, classes: int, predictors: Predictors) -> None:
-    coefficients = int(predictors.starts[-1]) * (classes - 1)
-    groups = 0 if predictors.group is None else len(predictors.group.levels)
-    if (
-        rows * classes > 10**6
-        or classes > 100
-        or coefficients > 4000
-        or groups * classes * coefficients > 10**8
-    ):
-        raise ValueError(
-            "ShareRegressor takes at most 1,000,000 rows x shares, 100 shares, 4,000 coefficients, "
-            f"and 1e8 groups x shares x coefficients. Received {rows:,} rows, {classes} shares, "
-            f"{coefficients:,} coefficients and {groups:,} groups. Use ShareModel, or leave "
-            "out any column of text that only names the rows."
-        )

@@ -1,43 +1,59 @@
 """The steps of a fit, from rows of numbers to predictions, effects and warnings."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from keras_cc._spread import Fit, Observed, Progress, coarse_resolution, poor_fit
-from keras_cc.regressor._inference.effects import WEAK_RIDGE, Effects
-from keras_cc.regressor._inference.errors import FEWEST_FREE_ROWS, FEWEST_GROUPS
-from keras_cc.regressor._inference.independence import serial_correlation
-from keras_cc.regressor._inference.predictions import Predictions, Search
+from keras_cc._spread import Fit, Observed, Progress, coarse_resolution, effective_rows, poor_fit
+from keras_cc.regressor import _bases
+from keras_cc.regressor._effects import Inference
+from keras_cc.regressor._independence import serial_correlation
+from keras_cc.regressor._jackknife import FEWEST_FREE_ROWS, FEWEST_GROUPS, Jackknife
+from keras_cc.regressor._predictions import Predictor, Search
+from keras_cc.regressor._predictors import FeatureMap
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._solver import Solver
 
+SHRUNK = (
+    "There are no more rows than coefficients for each share, so the effects are shrunk towards 0, "
+    "and their intervals need not hold. For effects that are not, drop predictors."
+)
 _REMEDY = (
     "Add the predictors that are missing, check that `targets` and `resolution` suit the data, or "
     "try more `components`. The effects' intervals do not depend on this."
 )
 _FALLBACK = "The standard errors fall back to the model's, and all intervals are rough."
+_FEWEST_FOR_A_SPREAD = 8  # Rows beyond the coefficients.
 
 
 class Settings(NamedTuple):
-    ridge_of: np.ndarray
-    dispersion: np.ndarray  # The features that the spread's level depends on.
+    """What a fit needs beside its rows."""
+
+    feature_map: FeatureMap
+    dispersion: np.ndarray  # The features that the spread's concentration depends on.
     resolution: float | None
-    components: Any
+    components: int | str
     seed: int
     verbose: bool | None
+    rows_are_clusters: bool  # Whether a row's repeats are left out together.
 
 
 class Fitted(NamedTuple):
-    predictions: Predictions
-    effects: Effects
+    """The results of a fit."""
+
+    predictor: Predictor
+    inference: Inference
     converged: bool
     warnings: list[Warning]
 
 
 def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -> Fitted:
-    """`order` gives the place in `rows` of each of the user's rows."""
+    """Fits the mean twice, with a ridge for predictions and without one for effects.
+
+    `order` gives the place in `rows` of each of the user's rows.
+    """
 
     def report(seen: Observed, spread: Fit) -> None:
         if settings.verbose:
@@ -45,35 +61,66 @@ def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -
             print(f"components: {spread.design.components}, log likelihood: {mean:.4f}", flush=True)
 
     progress.start("Fitting the mean")
-    shrunk = Solver(rows, settings.ridge_of, settings.resolution).run(progress)
-    free = shrunk.with_ridge(np.minimum(shrunk.ridge, WEAK_RIDGE))
-    search = Search(rows, settings.dispersion, settings.resolution, report, progress)
-    predictions, held_out = search.run(shrunk, settings.components, settings.seed)
-    free_rows = rows.weight.sum() - np.linalg.matrix_rank(rows.x)
-    converged = free.converged and all(spread.converged for spread in predictions.spreads)
+    feature_map, resolution = settings.feature_map, settings.resolution
+    taken = rows.weight if settings.rows_are_clusters else np.minimum(rows.weight, 1)
+    transform, ridge_of = _bases.for_predictions(rows, feature_map.ridge_of, feature_map.is_number)
+    shrunk = Solver(rows._replace(x=rows.x @ transform), ridge_of, resolution).run(progress)
+    search = Search(rows, taken, transform, settings.dispersion, resolution, report, progress)
+    predictor, held_out = search.run(shrunk, settings.components, settings.seed)
+
+    progress.start("Fitting the effects")
+    varies, count = rows.x.any(0), max(rows.weight.sum(), len(order))
+    count = len(rows.x) if settings.rows_are_clusters else count
+    columns = feature_map.effect_order[varies[feature_map.effect_order]]
+    basis = _bases.for_effects(rows, columns) if len(columns) < 2 * count else None
+    free_rows = count - (count if basis is None else basis.transform.shape[1])
+    if basis is None or free_rows < 1:
+        free, about_columns = shrunk, [SHRUNK]
+    else:
+        transform = feature_map.with_unseen_levels(basis.transform)
+        free, about_columns = shrunk.without_ridge(rows.x @ transform), _aliases(basis, feature_map)
+    average = np.average(free.shares, 0, rows.weight)
+    jackknife = Jackknife.of(free, taken, free_rows)
+    inference = Inference(transform, free.mean(), jackknife, varies, average, free is shrunk)
 
     messages = [
-        poor_fit(predictions.spreads[0]._replace(converged=True), held_out[0], _REMEDY),
-        coarse_resolution(settings.resolution, held_out[0]),
-        _too_few(free_rows, rows.weight.sum(), len(free.intercepts)),
-        _dependence(free, order),
+        *about_columns,
+        poor_fit(predictor.spreads[0]._replace(converged=True), held_out[0], _REMEDY),
+        coarse_resolution(resolution, held_out[0]),
+        _too_few(free_rows, count, len(free.intercepts)) or _uneven(rows, order, count - free_rows),
+        None if settings.rows_are_clusters else _dependence(free, order),
     ]
-    found: list[Warning] = [UserWarning(message) for message in messages if message]
+    warnings: list[Warning] = [UserWarning(message) for message in messages if message]
+    converged = free.converged and all(spread.converged for spread in predictor.spreads)
     if not converged:
-        found.append(
+        warnings.append(
             ConvergenceWarning(
                 "The fit did not converge, so its intervals may be off. Try fewer `components` or "
                 "predictors, or merge the rarest classes."
             )
         )
-    return Fitted(predictions.widened(shrunk), Effects.of(free, free_rows), converged, found)
+    return Fitted(predictor.widened(shrunk), inference, converged, warnings)
+
+
+def _aliases(basis: _bases.Orthonormal, feature_map: FeatureMap) -> list[str]:
+    def listed(features: Iterable[int]) -> str:
+        return ", ".join([repr(feature_map.names[feature]) for feature in features if feature][:8])
+
+    if not basis.aliased:
+        return []
+    others = sorted({feature for features in basis.aliased.values() for feature in features})
+    return [
+        f"The other columns determine {listed(basis.aliased)}, so that gets no effect and no "
+        f"p-value. The effects of {listed(others)} include it. Leave one of them out."
+    ]
 
 
 def _too_few(free_rows: float, rows: float, groups: int) -> str | None:
-    if free_rows < FEWEST_FREE_ROWS:
+    if free_rows < _FEWEST_FOR_A_SPREAD:
+        fact = "The intervals for new rows are rough."
         return (
             f"There are too few rows ({rows:g}) beside the coefficients to measure the spread. "
-            f"{_FALLBACK} Add rows, or drop predictors."
+            f"{_FALLBACK if free_rows < FEWEST_FREE_ROWS else fact} Add rows, or drop predictors."
         )
     if 0 < groups < FEWEST_GROUPS:
         return (
@@ -83,8 +130,20 @@ def _too_few(free_rows: float, rows: float, groups: int) -> str | None:
     return None
 
 
+def _uneven(rows: Rows, order: np.ndarray, coefficients: float) -> str | None:
+    """Warns if a few of the user's rows hold nearly all the weight."""
+    count = effective_rows((rows.weight / np.bincount(order))[order])
+    if count - coefficients >= _FEWEST_FOR_A_SPREAD or count > len(order) / 2:
+        return None
+    return (
+        f"The sample weights make the {len(order):,} rows count as {count:.1f}. That is too few, "
+        "so the intervals may cover far less than their level. Weights count repeats of a row: use "
+        "more even ones."
+    )
+
+
 def _dependence(solver: Solver, order: np.ndarray) -> str | None:
-    rows, mean = solver.rows.take(order), solver.shares()
+    rows, mean = solver.rows.take(order), solver.shares
     residuals = (solver.observed - mean) * np.sqrt(solver.precision()[:, None] / (mean + 1e-3))
     correlation = serial_correlation(residuals[order], rows.x, rows.groups)
     if correlation is None:

@@ -1,6 +1,6 @@
 """Any library's table as pandas', and the check that several tables' rows line up."""
 
-import warnings
+import sys
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -8,25 +8,29 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
+from keras_cc._warnings import warn
+
 
 def in_pandas(table: Any) -> Any:
-    """Another library's frame or series as pandas'. Anything else stays as it is."""
+    """Returns another library's frame or series as pandas'. Anything else stays as it is."""
     if isinstance(table, pd.DataFrame | pd.Series):
         return table
-    found = nw.from_native(table, pass_through=True, allow_series=True)
-    if isinstance(found, nw.LazyFrame):
+    if type(table).__name__ == "RecordBatch" and (arrow := sys.modules.get("pyarrow")):
+        table = arrow.Table.from_batches([table])
+    native = nw.from_native(table, pass_through=True, allow_series=True)
+    if isinstance(native, nw.LazyFrame):
         raise ValueError("Received a lazy frame. Compute it first, as with `collect()`.")
-    if isinstance(found, nw.DataFrame):
-        return pd.DataFrame({name: _column(found[name]) for name in found.columns})
-    if isinstance(found, nw.Series):
-        return _column(found)
+    if isinstance(native, nw.DataFrame):
+        return pd.DataFrame({name: _column(native[name]) for name in native.columns})
+    if isinstance(native, nw.Series):
+        return _column(native)
     if hasattr(table, "columns"):  # A frame that narwhals does not know.
         return pd.DataFrame({name: np.asarray(table[name]) for name in table.columns})
     return table
 
 
 def _column(series: Any) -> pd.Series:
-    """It needs no Arrow, as the libraries' own conversions do."""
+    """Converts a column without Arrow, which the libraries' own conversions need."""
     # Polars sorts a plain Categorical as text.
     is_ordered = series.dtype == nw.Categorical and not series.implementation.is_polars()
     if series.dtype == nw.Enum or is_ordered:
@@ -38,10 +42,14 @@ def _column(series: Any) -> pd.Series:
 
 
 def as_frame(x: Any) -> pd.DataFrame:
-    """For X after `in_pandas`."""
+    """Returns X, after `in_pandas`, as a frame with the dtypes that the columns are read in."""
     if isinstance(x, pd.DataFrame):
         if not len(x):
             raise ValueError("X has no rows.")
+        for place, dtype in enumerate(x.dtypes):
+            if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):  # A dictionary.
+                x, values = x.copy(deep=False), sys.modules["pyarrow"].array(x.iloc[:, place])
+                x.isetitem(place, values.to_pandas().array)
         return x
     x = np.array(x, object) if isinstance(x, list | tuple) else x
     values = check_array(x, dtype=None, ensure_all_finite=False, input_name="X")
@@ -49,14 +57,13 @@ def as_frame(x: Any) -> pd.DataFrame:
 
 
 def warn_of_other_orders(**tables: Any) -> None:
-    """For tables that carry the same row labels in different orders."""
+    """Warns of tables that carry the same row labels in different orders."""
     labelled = [(n, t.index) for n, t in tables.items() if isinstance(t, pd.DataFrame | pd.Series)]
     for place, (name, index) in enumerate(labelled):
         for earlier, other in labelled[:place]:
             if len(index) == len(other) and not index.equals(other) and set(index) == set(other):
-                warnings.warn(
+                warn(
                     f"`{name}` has the index of `{earlier}` in another order, but rows are paired "
                     f"by position. To pair them by label, pass {name}.loc[{earlier}.index].",
-                    stacklevel=4,
                 )
                 break

@@ -1,13 +1,17 @@
-"""The rows of a table as numbers, and the coordinates of their logits."""
+"""The rows of a table as numbers."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, stats
+from scipy import sparse, stats
+
+_BLOCK = 2**20  # The entries of a temporary array.
 
 
 class Rows(NamedTuple):
-    x: np.ndarray  # Scaled, with a first column of ones.
+    """The arguments of one call, with an entry for each row."""
+
+    x: np.ndarray  # Features, with a first column of ones.
     groups: np.ndarray  # -1 for a row of no known group.
     present: np.ndarray
     y: np.ndarray
@@ -17,43 +21,56 @@ class Rows(NamedTuple):
         return Rows(*(values[index] for values in self))
 
     def merged(self) -> tuple["Rows", np.ndarray]:
-        """Equal rows as one, in a fixed order, and where each went. So a weight is a repeat."""
-        _, first, index = np.unique(np.column_stack(self[:-1]), True, True, axis=0)
-        places = index.ravel()
+        """Joins equal rows, in a fixed order, so that a weight acts as a number of repeats.
+
+        Returns the new rows, and the place of each old one among them.
+        """
+        table = np.column_stack(self[:-1]) + 0.0  # This makes -0.0 equal to 0.0 in its bytes too.
+        as_bytes = np.ascontiguousarray(table).view(f"V{table.shape[1] * table.itemsize}")
+        _, first, places = np.unique(as_bytes.ravel(), True, True)
         return self.take(first)._replace(weight=np.bincount(places, self.weight)), places
 
     def membership(self) -> sparse.csr_array:
+        """Returns the `[groups, rows]` matrix that sums over each group's rows."""
         known = np.flatnonzero(self.groups >= 0)
         shape = self.groups.max() + 1, len(self.groups)
         return sparse.csr_array((np.ones(len(known)), (self.groups[known], known)), shape)
+
+    def members(self) -> list[np.ndarray]:
+        """Returns the places of each group's rows."""
+        ends = np.cumsum(np.bincount(self.groups))
+        return np.split(np.argsort(self.groups, kind="stable"), ends[:-1])
 
     def shares(self) -> np.ndarray:
         return np.asarray(self.y / self.y.sum(1, keepdims=True))
 
 
-def contrasts(used: np.ndarray) -> np.ndarray:
-    """`[D, K]` orthonormal rows that sum to 0 over the used classes. A softmax ignores the rest."""
-    basis = np.zeros((used.sum() - 1, len(used)))
-    basis[:, used] = linalg.helmert(used.sum())
-    return basis
+def blocks_of(count: int, width: int, fewest: int = 1) -> list[slice]:
+    """Cuts this many rows into slices whose temporary arrays, of this width, stay small."""
+    step = max(_BLOCK // max(width, 1), fewest)
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def of_groups(values: np.ndarray, groups: np.ndarray, unknown: Any = 0.0) -> np.ndarray:
-    """Each row's entry of `values`; the group -1 gets `unknown`."""
-    found = np.broadcast_to(unknown, (len(groups), *values.shape[1:])).copy()
-    found[groups >= 0] = values[groups[groups >= 0]]
-    return found
-
-
-def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
+    """Returns each row's entry of `values`. The group -1 gets `unknown`."""
+    of_rows = np.broadcast_to(unknown, (len(groups), *values.shape[1:])).copy()
+    of_rows[groups >= 0] = values[groups[groups >= 0]]
+    return of_rows
 
 
 def normal_nodes(size: int, count: int) -> np.ndarray:
-    """At least `count` fixed points whose first three moments are the standard normal's."""
-    half = max(count // 2, size + 2)
+    """Returns at least `count` fixed points with the standard normal's first three moments."""
+    left, _, right = np.linalg.svd(_stratified(size, max(count // 2, size + 2)), False)
+    return np.asarray(np.vstack([left @ right, -left @ right]) * len(left) ** 0.5)
+
+
+def marginal_nodes(size: int, count: int) -> np.ndarray:
+    """Returns `count` points like `normal_nodes`, whose axes are only roughly uncorrelated."""
+    draws = _stratified(size, count // 2)
+    return np.asarray(np.vstack([draws, -draws]) / np.sqrt((draws**2).mean(0)))
+
+
+def _stratified(size: int, count: int) -> np.ndarray:
     rng = np.random.default_rng(0)
-    levels = rng.permuted(np.tile((np.arange(half) + 0.5) / half, (size, 1)), axis=1).T
-    draws = stats.norm.ppf((1 + levels) / 2) * rng.choice([-1, 1], levels.shape)
-    left, _, right = np.linalg.svd(draws, full_matrices=False)
-    return np.asarray(np.vstack([left @ right, -left @ right]) * half**0.5)
+    levels = rng.permuted(np.tile((np.arange(count) + 0.5) / count, (size, 1)), axis=1).T
+    return np.asarray(stats.norm.ppf((1 + levels) / 2) * rng.choice([-1, 1], levels.shape))

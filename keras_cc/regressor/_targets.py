@@ -1,6 +1,5 @@
 """From a user's targets to checked rows, and from results back to their form."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from keras_cc._kernel import is_residue
 from keras_cc._limits import LARGEST_TOTAL, ONE_COLUMN, RESIDUE
 from keras_cc._spread import FAULTS
+from keras_cc._warnings import warn
 from keras_cc.regressor._frames import in_pandas
 
 
@@ -41,7 +41,7 @@ class Targets(NamedTuple):
         )
 
     def read(self, y: Any, present: np.ndarray) -> np.ndarray:
-        """Counts, or shares that sum to 1, for the rows of `present`."""
+        """Returns counts, or shares that sum to 1, for the rows of `present`."""
         values = self._array(y, "y", len(present))
         self._refuse(
             ~np.isfinite(values), values, "Fill in or drop rows with missing (NaN) or inf values."
@@ -72,11 +72,10 @@ class Targets(NamedTuple):
     def present(self, given: Any, rows: int) -> np.ndarray:
         if given is None:
             if self.has_absent:
-                warnings.warn(
+                warn(
                     "The fit had `present`, but this call has not, so every class is taken as "
                     "present. Pass it here too. For scikit-learn's searches and scores, call "
                     "sklearn.set_config(enable_metadata_routing=True), and pass it as a parameter.",
-                    stacklevel=4,
                 )
             return np.ones((rows, len(self.names)), bool)
         present = self._array(given, "present", rows)
@@ -87,11 +86,11 @@ class Targets(NamedTuple):
         return np.asarray(present > 0)
 
     def columns_of(self, values: np.ndarray) -> np.ndarray:
-        """`[..., K]` results with the columns of y."""
+        """Returns `[..., K]` results with the columns of y."""
         return values[..., : self.columns] if self.columns else values[..., 0]
 
     def like(self, values: np.ndarray, x: Any) -> Any:
-        """`[rows, K]` results with the columns of y; in pandas if X is."""
+        """Returns `[rows, K]` results with the columns of y, in pandas if X is."""
         values = self.columns_of(values)
         if not isinstance(x, pd.DataFrame):
             return values

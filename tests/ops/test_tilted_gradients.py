@@ -93,7 +93,8 @@ def test_it_is_about_as_steady_as_the_dirichlets(level):
 
     alpha = level * np.arange(1.0, 6.0) ** (level < 1e4)
     rival = grad(lambda a: tfp.distributions.Dirichlet(a).sample(seed=(1, 2)) ** 2 * weights(5))
-    theirs = array(rival(tensor(np.tile(alpha, (COUNT, 1))))).var(0).sum()
+    # At the lowest level, some of its gradients are NaN.
+    theirs = np.nanvar(array(rival(tensor(np.tile(alpha, (COUNT, 1))))), 0).sum()
     assert gradients_of_draws(np.zeros(5), alpha, 2)[1].var(0).sum() < 2 * theirs
 
 

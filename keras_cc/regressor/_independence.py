@@ -9,7 +9,7 @@ _FEWEST_ROWS = 5  # The effective number that a share's residuals must rest on.
 
 
 def serial_correlation(residuals: np.ndarray, x: np.ndarray, groups: np.ndarray) -> float | None:
-    """The lag-one correlation of `[rows, K]` residuals in their order, if it is clearly there.
+    """Returns the lag-one correlation of `[rows, K]` residuals, if it is clearly there.
 
     It is tested for all shares together and for each. Neighbours within one group do not count.
     """
@@ -29,5 +29,5 @@ def serial_correlation(residuals: np.ndarray, x: np.ndarray, groups: np.ndarray)
     z = products.sum(0) / np.maximum(np.sqrt((products**2).sum(0)), 1e-12)
     chance = _FALSE_ALARMS / 2 / np.where(np.arange(len(z)) == 0, 1, len(z) - 1)
     correlation = products.mean(0)
-    found = correlation[(stats.norm.sf(z) < chance) & (correlation > _HARMLESS)]
-    return min(float(found[0]), 1.0) if len(found) else None
+    clear = correlation[(stats.norm.sf(z) < chance) & (correlation > _HARMLESS)]
+    return min(float(clear[0]), 1.0) if len(clear) else None

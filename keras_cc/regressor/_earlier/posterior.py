@@ -1,9 +1,7 @@
-"""What a pickle from 0.3.0 holds in place of `Predictions` and `Effects`, and its answers.
+"""The fit of 0.3.0: a normal posterior, over which its predictions average."""
 
-That is a normal posterior, over which its predictions average. No new fit makes one.
-"""
-
-import sys
+import functools
+import types
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +9,9 @@ from scipy import special, stats
 
 from keras_cc import _spread
 from keras_cc._spread import Forecast, Scored, Spread, components_of, score_rows
-from keras_cc.regressor._curvature import Covariance, gram
-from keras_cc.regressor._inference.effects import Estimates
-from keras_cc.regressor._mean import Mean
-from keras_cc.regressor._rows import Rows, contrasts, normal_nodes, times
-
-# A pickle names each class by the module that held it.
-sys.modules["keras_cc._family.spread"] = _spread
-sys.modules["keras_cc.regressor._posterior"] = sys.modules[__name__]
+from keras_cc.regressor._earlier.contrasts import Covariance, Mean, contrasts, gram, times
+from keras_cc.regressor._estimates import Estimates
+from keras_cc.regressor._rows import Rows, normal_nodes
 
 _NEWTON_STEPS = 6
 
@@ -38,6 +31,13 @@ class Posterior(NamedTuple):
 
     def shares(self, rows: Rows) -> np.ndarray:
         return self.mean().shares(rows)
+
+    def forecast(self, rows: Rows) -> Any:
+        """Returns a stand-in for a `Forecast`, with the two methods that 0.3.0 had."""
+        return types.SimpleNamespace(
+            interval=functools.partial(self.interval, rows),
+            log_likelihood=lambda _: self.log_likelihood(rows),
+        )
 
     def interval(self, rows: Rows, level: float, total: Any) -> np.ndarray:
         """Doubt about the logits is a normal in each share's log odds."""
@@ -100,9 +100,9 @@ class _Integrand:
 
     def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Minus its log, and the gradient of that."""
-        found = self._score(point)
-        slope = times(self.factor.swapaxes(1, 2), found.in_outputs @ self.basis.T) + point
-        return found.loss + (point**2).sum(1) / 2, slope
+        scored = self._score(point)
+        slope = times(self.factor.swapaxes(1, 2), scored.in_outputs @ self.basis.T) + point
+        return scored.loss + (point**2).sum(1) / 2, slope
 
     def near(self, point: np.ndarray) -> _Local:
         logits = self._logits(point)

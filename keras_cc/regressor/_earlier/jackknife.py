@@ -1,54 +1,87 @@
-"""Effects, contrasts and the intervals of means, from a fit with next to no ridge."""
+"""The fit of 0.4.0: predictions with a ridge, and effects from a second fit with a weak one."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from keras_cc.regressor._inference.errors import Errors
-from keras_cc.regressor._mean import Mean
+from keras_cc._spread import Fit, Forecast, Observed
+from keras_cc.regressor._earlier.contrasts import Mean, slopes_of
+from keras_cc.regressor._estimates import Design, Estimates
+from keras_cc.regressor._predictions import forecast_of
 from keras_cc.regressor._rows import Rows, of_groups
-from keras_cc.regressor._solver import Solver
 
-# A prior of about 2 in log shares for a standard deviation. It keeps finite what the data cannot.
-WEAK_RIDGE = 0.3
+_WEAK_RIDGE = 0.3
 
 
-class Estimates(NamedTuple):
-    """Arrays of one shape, with the shares last. NaN degrees of freedom mark what has no test."""
+class Predictions(NamedTuple):
+    """The distribution of new rows. The fields are like those of `Predictor`."""
 
-    value: np.ndarray
-    error: np.ndarray
-    freedom: np.ndarray
-    few: np.ndarray  # For each but the last axis: whether the model's errors stood in.
+    mean: Mean
+    dispersion: float
+    columns: np.ndarray
+    bounds: np.ndarray
+    spreads: tuple[Fit, ...] = ()
 
-    def columns(self, level: float, p_values: bool) -> dict[str, np.ndarray]:
-        freedom = np.where(np.isnan(self.freedom), np.inf, self.freedom)
-        half = self.error * stats.t.ppf((1 + level) / 2, freedom)
-        found = {"estimate": self.value, "standard_error": self.error}
-        found = found | {"low": self.value - half, "high": self.value + half}
-        if p_values:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                p = 2 * stats.t.sf(np.abs(self.value / self.error), self.freedom)
-            found = found | {"p_value": p, "q_value": np.apply_along_axis(_q_values, -1, p)}
-        return {name: values.ravel() for name, values in found.items()}
+    def shares(self, rows: Rows) -> np.ndarray:
+        return self.mean.shares(rows)
+
+    def forecast(self, rows: Rows) -> Forecast:
+        shares, step = self.mean.shares(rows), max(2**20 // len(self.mean.floor) ** 2, 1)
+        parts = [slice(start, start + step) for start in range(0, len(shares), step)]
+        variance = np.concatenate([self._variance(rows.take(p), shares[p]) for p in parts])
+        logits = np.where(rows.present, np.log(np.maximum(shares, 1e-300)), -np.inf)
+        features = np.clip(rows.x[:, self.columns], *self.bounds)
+        seen = Observed(logits, rows.y, rows.weight, features, -np.log(self.dispersion + variance))
+        return forecast_of(self.spreads, seen, rows.groups)
+
+    def _variance(self, rows: Rows, shares: np.ndarray) -> np.ndarray:
+        """Returns what the error of each row's contrasts adds to its dispersion."""
+        new_group = self.mean.new_group * (len(self.mean.intercepts) > 0)
+        covariance = self.mean.covariance.of_rows(rows, new_group)
+        information = self.mean.basis @ slopes_of(shares, self.mean.basis)
+        free = np.maximum((rows.present & (self.mean.floor == 0)).sum(1) - 1, 1)
+        return np.asarray((information * covariance).sum((1, 2)).clip(0) / free)
 
 
-def _q_values(p: np.ndarray) -> np.ndarray:
-    q, tested = p.copy(), ~np.isnan(p)
-    q[tested] = stats.false_discovery_control(p[tested])
-    return q
+class Errors(NamedTuple):
+    """For quantities that are given by their gradients in the coefficients' white coordinates."""
+
+    clusters: float
+    are_too_few: bool
+    meat: np.ndarray  # The jackknife's covariance.
+    changes: np.ndarray  # Of the most influential clusters, times the fourth root of their repeats.
+    prior: np.ndarray  # The part of the identity that comes from the ridge.
+    design: Design
+
+    def rest_on_few(self, directions: np.ndarray) -> np.ndarray:
+        """Whether too few clusters measure each `[n, features]` change to trust the jackknife."""
+        return self.are_too_few | (self.design.clusters(directions) < 4)
+
+    def of_gradients(
+        self, gradients: np.ndarray, few: np.ndarray, more: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Standard errors and degrees of freedom. `more` is a variance from elsewhere.
+
+        The ridge's bias adds to the jackknife's variance. That matters only where the data says
+        little, as of a class that vanishes in one arm. With `few` clusters, the model's is least.
+        """
+        jackknife, bias = (
+            ((gradients @ form) * gradients).sum(-1) for form in (self.meat, self.prior)
+        )
+        model = (gradients**2).sum(-1)
+        variance = np.maximum(jackknife + bias, np.where(few, model, 0)) + more
+        fourth = (np.square(gradients @ self.changes.T) ** 2).sum(-1)
+        freedom = 3 * variance**2 / np.maximum(fourth, 1e-300)
+        return np.sqrt(variance), np.clip(freedom, 1, max(self.clusters - 1, 1))
 
 
 class Effects(NamedTuple):
+    """Effects, contrasts and the intervals of means. The methods are like those of `Inference`."""
+
     mean: Mean
     errors: Errors
     varies: np.ndarray  # For each feature.
-
-    @classmethod
-    def of(cls, solver: Solver, free_rows: float) -> "Effects":
-        mean, varies = solver.mean(), np.asarray(solver.rows.x.any(0))
-        return cls(mean, Errors.of(solver, mean.covariance, free_rows), varies)
 
     def summary(self, changes: np.ndarray, reference: int | None) -> Estimates:
         """For `[n, features]` changes, of which the first is the intercept.
@@ -66,7 +99,7 @@ class Effects(NamedTuple):
         lost = special.logsumexp(value[0], b=mean.floor == 0) + np.log(mean.floor[mean.floor > 0])
         value = np.where(unknown, 0, value)
         value[0, mean.floor > 0] = lost
-        of_prior = np.linalg.norm(changes, axis=1, keepdims=True) / WEAK_RIDGE**0.5
+        of_prior = np.linalg.norm(changes, axis=1, keepdims=True) / _WEAK_RIDGE**0.5
         error = np.where(unknown, of_prior, error) * (np.arange(len(mean.floor)) != reference)
         return Estimates(value, error, np.where(unknown | (error == 0), np.nan, freedom), few)
 
@@ -96,7 +129,7 @@ class Effects(NamedTuple):
         own = ((slopes @ of_groups(covariance.own, rows.groups)) ** 2).sum(-1)
         few = self.errors.rest_on_few(rows.x)
         error, freedom = self.errors.of_gradients(gradients, few[:, None], own)
-        error = np.where(self.mean.floor > 0, WEAK_RIDGE**-0.5, error)
+        error = np.where(self.mean.floor > 0, _WEAK_RIDGE**-0.5, error)
         return Estimates(special.logit(shares), error, freedom, few)
 
     def _averages(self, rows: Rows) -> list[np.ndarray]:

@@ -1,16 +1,39 @@
-"""A fitted mean: the softmax of a linear function, with an intercept for each group."""
+"""A fitted mean as 0.3.0 and 0.4.0 held it: in D orthonormal contrasts of the logits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from keras_cc.regressor._curvature import Covariance
 from keras_cc.regressor._rows import Rows, normal_nodes, of_groups
 
 _NODES = 256  # Over which a new group's intercepts are averaged,
 _ENTRIES = 2**16  # in parts of about this size.
+
+
+class Covariance(NamedTuple):
+    """A draw is `shared @ t` for the coefficients, and `of_groups @ t + own @ s` for a group.
+
+    The standard normal `t` holds the white coordinates of the coefficients.
+    """
+
+    shared: np.ndarray  # [features, D, n]
+    of_groups: np.ndarray  # [groups, D, n]
+    own: np.ndarray  # [groups, D, D]
+
+    def factors(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+        """How `t` moves each row's contrasts, for a slice of the rows at a time."""
+        step = max(2**22 // self.shared[0].size, 1)
+        for start in range(0, len(rows.x), step):
+            part = slice(start, start + step)
+            factor = np.tensordot(rows.x[part], self.shared, 1)
+            yield part, factor + of_groups(self.of_groups, rows.groups[part])
+
+    def of_rows(self, rows: Rows, new_group: np.ndarray) -> np.ndarray:
+        """`[rows, D, D]`, given the covariance of an unknown group's intercepts."""
+        shared = np.concatenate([gram(factor) for _, factor in self.factors(rows)])
+        return np.asarray(shared + of_groups(gram(self.own), rows.groups, new_group))
 
 
 class Mean(NamedTuple):
@@ -57,3 +80,18 @@ class Mean(NamedTuple):
 def slopes_of(shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The `[..., K, D]` derivatives of a softmax in its contrasts."""
     return np.asarray(shares[..., None] * (basis.T - (shares @ basis.T)[..., None, :]))
+
+
+def contrasts(used: np.ndarray) -> np.ndarray:
+    """`[D, K]` orthonormal rows that sum to 0 over the used classes. A softmax ignores the rest."""
+    basis = np.zeros((used.sum() - 1, len(used)))
+    basis[:, used] = linalg.helmert(used.sum())
+    return basis
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def gram(factors: np.ndarray) -> np.ndarray:
+    return np.asarray(factors @ factors.swapaxes(-1, -2))

@@ -1,0 +1,134 @@
+"""One column of X as it was in the fit, and its conversion to numbers."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from keras_cc._warnings import warn
+
+NUMBERS, DATES, DURATIONS = "numbers", "dates", "durations"
+_KINDS = {
+    **dict.fromkeys(["datetime64", "datetime", "date", "period"], DATES),
+    **dict.fromkeys(["timedelta64", "timedelta"], DURATIONS),
+}
+# A year with a month, or three parts. It keeps pandas from reading "3", "May" or "1-5" as a date.
+_LIKE_A_DATE = re.compile(r"\b(19|20)\d\d[-/.]\d|\w[-/., ]+(19|20)\d\d\b|\b\d\d?([-/.])\w+\3\d\d\b")
+
+
+class Number(NamedTuple):
+    """A column of numbers, dates or durations."""
+
+    name: Any
+    low: float
+    high: float
+    kind: str = NUMBERS  # Dates are days since 1970, and durations are days.
+
+    def encode(self, column: pd.Series) -> np.ndarray:
+        _require_complete(column, self.name)
+        if _kind_of(column) != self.kind:
+            raise ValueError(
+                f"Column {self.name!r} held {self.kind} in the fit, but has the dtype "
+                f"{column.dtype}. Convert it, as with pd.to_datetime or pd.to_timedelta."
+            )
+        values, span = _numbers(column, self.name), self.high - self.low
+        far = (values < self.low - span) | (values > self.high + span)
+        if far.any():
+            warn(
+                f"Column {self.name!r} has {values[far][0]:g}, far outside its fitted range of "
+                f"{self.low:g} to {self.high:g}. Check its units: that prediction is a guess.",
+            )
+        return values[:, None] if span else np.full((len(values), 1), self.low)
+
+
+class Category(NamedTuple):
+    """A column of categories. The first level is the base."""
+
+    name: Any
+    levels: pd.Index
+
+    def codes(self, column: pd.Series) -> np.ndarray:
+        """Returns the place of each value among the levels, or -1 if it was not fitted."""
+        _require_complete(column, self.name)
+        kind = _kind_of(pd.Series(self.levels))
+        if kind != NUMBERS and kind == _kind_of(values := column.astype(object)):
+            # Each library has types of its own for the same dates.
+            levels = pd.Index(_times(pd.Series(self.levels), kind))
+            return np.asarray(levels.get_indexer(_times(values, kind)))
+        return np.asarray(self.levels.get_indexer(column.astype(object)))
+
+    def encode(self, column: pd.Series) -> np.ndarray:
+        """Returns an indicator for each level. The last is for unseen ones, and keeps its prior."""
+        codes = self.codes(column)
+        if (codes < 0).any():
+            warn(
+                f"Column {self.name!r} has categories that were not in the fit: "
+                f"{list(column[codes < 0].unique()[:5])}. They get the average category's shares, "
+                "with wider intervals. Check their spelling.",
+            )
+        count = len(self.levels) + 1
+        return np.asarray(codes[:, None] % count == np.arange(count), float)
+
+
+def describe(name: Any, column: pd.Series, is_group: bool = False) -> Number | Category:
+    """Decides whether a column holds numbers or categories, and records their range or levels."""
+    _require_complete(column, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Category(name, column.cat.remove_unused_categories().cat.categories.astype(object))
+    if is_group or types.infer_dtype(column) == "string":
+        levels = pd.Index(sorted(column.unique(), key=str), dtype=object)
+        if not is_group and _are_dates(levels):
+            warn(
+                f"Column {name!r} holds dates as text, so each is a category of its own, and "
+                "there is no trend. Parse it with pd.to_datetime, or to keep it so, give it the "
+                'dtype "category".',
+            )
+        return Category(name, levels)
+    values = _numbers(column, name)
+    return Number(name, values.min(), values.max(), _kind_of(column))
+
+
+def _are_dates(texts: pd.Index) -> bool:
+    if not all(map(_LIKE_A_DATE.search, texts)):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        return bool(pd.to_datetime(texts, "coerce", format="mixed", utc=True).notna().all())
+
+
+def _kind_of(column: pd.Series) -> str:
+    return _KINDS.get(types.infer_dtype(column), NUMBERS)
+
+
+def _times(column: pd.Series, kind: str) -> Any:
+    """Returns durations as they are, and dates as the time since 1970."""
+    if kind == DURATIONS:
+        return pd.to_timedelta(column)
+    is_period = types.infer_dtype(column) == "period"
+    times = pd.PeriodIndex(column).to_timestamp() if is_period else column
+    return pd.to_datetime(times, utc=True) - pd.Timestamp("1970-01-01", tz="UTC")
+
+
+def _numbers(column: pd.Series, name: Any) -> np.ndarray:
+    if (kind := _kind_of(column)) != NUMBERS:
+        return np.asarray(_times(column, kind) / pd.Timedelta(days=1), float)
+    remedy = "Make it all numbers, or all text for categories."
+    if column.dtype.kind == "c":
+        raise ValueError(f"Column {name!r} has the dtype {column.dtype}. {remedy}")
+    try:
+        values = np.asarray(column, float)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"Column {name!r}: {error}. {remedy}") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"Column {name!r} of X contains inf. Correct or drop those rows.")
+    return values
+
+
+def _require_complete(column: pd.Series, name: Any) -> None:
+    if column.isna().any():
+        raise ValueError(
+            f"Column {name!r} of X has missing values (NaN), first in row "
+            f"{column.index[column.isna()][0]}. Fill them in or drop those rows."
+        )

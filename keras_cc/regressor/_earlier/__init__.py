@@ -1,0 +1,25 @@
+"""What the pickles of 0.3.0 and 0.4.0 hold, and the answers that they give. No new fit uses it.
+
+Those pickles name each class by the module that held it, so the old names are registered here.
+"""
+
+import sys
+
+from keras_cc import _spread
+from keras_cc.regressor._earlier import contrasts, jackknife, posterior
+from keras_cc.regressor._earlier.contrasts import Covariance, Mean
+from keras_cc.regressor._earlier.jackknife import Effects, Errors, Predictions
+from keras_cc.regressor._earlier.posterior import Posterior
+
+sys.modules.update(
+    {
+        "keras_cc._family.spread": _spread,
+        "keras_cc.regressor._curvature": contrasts,
+        "keras_cc.regressor._inference": jackknife,
+        "keras_cc.regressor._inference.effects": jackknife,
+        "keras_cc.regressor._inference.errors": jackknife,
+        "keras_cc.regressor._inference.predictions": jackknife,
+        "keras_cc.regressor._mean": contrasts,
+        "keras_cc.regressor._posterior": posterior,
+    }
+)

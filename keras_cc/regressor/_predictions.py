@@ -1,0 +1,183 @@
+"""The distribution of a new row: a mean with its ridge, and a spread from leave-one-out logits.
+
+Those logits already hold the coefficients' error. A row's log concentration is offset by the log of
+its own variance about the fitted mean, so the intervals widen away from the data.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from keras_cc._spread import (
+    AUTOMATIC_COUNTS,
+    Fit,
+    Forecast,
+    Observed,
+    Progress,
+    Spread,
+    fit_spread,
+    mixture_for,
+    most_rows,
+)
+from keras_cc.regressor._class_blocks import ClassBlocks
+from keras_cc.regressor._leave_out import LeftOut, predict_without_groups, predict_without_rows
+from keras_cc.regressor._linear_mean import LinearMean
+from keras_cc.regressor._rows import Rows
+from keras_cc.regressor._solver import Solver
+
+_RIDGE_STEP, _MOST_RIDGE_STEPS = 3.0, 6
+
+
+class Predictor(NamedTuple):
+    """All that is needed to predict new rows."""
+
+    transform: np.ndarray  # From the features to the columns of the mean.
+    mean: LinearMean
+    blocks: ClassBlocks
+    new_group_variance: np.ndarray
+    dispersion: float
+    columns: np.ndarray  # The features that the concentration depends on,
+    bounds: np.ndarray  # and their range in the fit. It follows none of them further.
+    spreads: tuple[Fit, ...] = ()  # With groups, the second is for a new one.
+
+    def shares(self, rows: Rows) -> np.ndarray:
+        return self.mean.shares(self._for_mean(rows))
+
+    def forecast(self, rows: Rows) -> Forecast:
+        own = self._for_mean(rows)
+        fitted = LeftOut(self.mean.logits(own), self.blocks.variances(own, self.new_group_variance))
+        return forecast_of(self.spreads, self.observed(rows, fitted), rows.groups)
+
+    def observed(self, rows: Rows, predicted: LeftOut) -> Observed:
+        """Returns the rows as the spread sees them."""
+        shares = self.mean.shares(rows, predicted.logits)
+        logits = np.where(rows.present, np.log(np.maximum(shares, 1e-300)), -np.inf)
+        offset = -np.log(self.dispersion + self.variance(rows, shares, predicted.variances))
+        features = np.clip(rows.x[:, self.columns], *self.bounds)
+        return Observed(logits, rows.y, rows.weight, features, offset)
+
+    def variance(self, rows: Rows, shares: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Returns what the error of each row's logits adds to its dispersion."""
+        shares, present = shares[:, self.mean.occurs], rows.present[:, self.mean.occurs]
+        total = (shares * (1 - shares) * variances).sum(1)
+        return np.asarray(total.clip(0) / np.maximum(present.sum(1), 1))
+
+    def widened(self, solver: Solver) -> "Predictor":
+        """Widens the spreads, which took their rows' errors as independent of each other.
+
+        For f free rows of n, the errors have at least f² / n degrees of freedom in each contrast.
+        The spread widens as Student's 90% interval does from n of them to those.
+        """
+        count, contrasts = solver.rows.weight.sum(), solver.shares.shape[1] - 1
+        freedom = np.maximum([max(solver.free_rows, 0) ** 2 / count, count], 1) * contrasts
+        wider, fitted = stats.t.ppf(0.95, freedom)
+        change = np.array([2 * np.log(fitted / wider)])
+        spreads = (f._replace(weights=f.design.shifted(f.weights, change)[0]) for f in self.spreads)
+        return self._replace(spreads=tuple(spreads))
+
+    def _for_mean(self, rows: Rows) -> Rows:
+        return rows._replace(x=rows.x @ self.transform)
+
+
+def forecast_of(spreads: Sequence[Fit], rows: Observed, groups: np.ndarray) -> Forecast:
+    """Gives each row the first spread, or the second if there is one and its group is new."""
+    known, new = spreads[0], spreads[-1]
+    is_new = (groups < 0) & (len(spreads) > 1)
+    if is_new.all() or not is_new.any():
+        spread = new if is_new.any() else known
+        return Forecast(spread.design, rows.logits, spread.weights, spread.offset_for(rows))
+    offset = np.where(is_new, new.offset_for(rows), known.offset_for(rows))
+    weights = np.where(is_new[:, None], new.weights, new.design.padded(known.weights))
+    return Forecast(new.design, rows.logits, weights, offset)
+
+
+class Search(NamedTuple):
+    """Chooses the ridge and the components by the likelihood of the rows that are left out."""
+
+    rows: Rows
+    taken: np.ndarray  # How much of each row's weight is left out at once.
+    transform: np.ndarray
+    columns: np.ndarray
+    resolution: float | None
+    report: Callable[..., None]
+    progress: Progress
+
+    def run(
+        self, solver: Solver, components: int | str, seed: int
+    ) -> tuple[Predictor, list[Observed]]:
+        """Returns the predictor, and the rows that each of its spreads was fitted to."""
+        design, first = Spread(self.rows.y.shape[1], 1, self.resolution), self._held_out(solver)
+        singles = [fit_spread(design, rows, progress=self.progress) for rows in first[1]]
+        predictor, held_out = self._best_ridge(solver, first, singles)
+        if predictor is not first[0]:
+            pairs = zip(held_out, singles, strict=True)
+            singles = [fit_spread(design, *pair, progress=self.progress) for pair in pairs]
+        spreads = [self._best_mixture(held_out[0], singles[0], components, seed)]
+        if len(held_out) > 1:
+            # A new group's intercepts move shares together, which one component cannot describe.
+            fewest = max(spreads[0].design.components, AUTOMATIC_COUNTS[0])
+            count = fewest if components == "auto" else components
+            spreads.append(self._best_mixture(held_out[1], singles[1], count, seed))
+        return predictor._replace(spreads=tuple(spreads)), held_out
+
+    def _held_out(self, solver: Solver) -> tuple[Predictor, list[Observed]]:
+        rows, features = self.rows, self.rows.x[:, self.columns]
+        predictor = Predictor(
+            self.transform,
+            solver.mean(),
+            solver.blocks,
+            solver.new_group_variance(),
+            solver.dispersion,
+            self.columns,
+            np.stack([features.min(0), features.max(0)]),
+        )
+        has_groups = len(solver.intercepts) > 0
+        has_others = np.bincount(rows.groups + 1)[rows.groups + 1] > int(has_groups)
+        places = self._sample(np.flatnonzero(has_others))
+        known = predictor.observed(
+            rows.take(places), predict_without_rows(solver, places, self.taken)
+        )
+        if not has_groups:
+            return predictor, [known]
+        places = self._sample(np.arange(len(rows.x)))
+        size, rows = np.bincount(rows.groups, rows.weight)[rows.groups[places]], rows.take(places)
+        new = rows._replace(groups=np.full(len(places), -1))
+        of_new = predictor.observed(new, predict_without_groups(solver, places))
+        # A group's rows share its error, so they count for less, by Kish's design effect.
+        shares = predictor.shares(rows)
+        between = predictor.variance(rows, shares, predictor.new_group_variance)
+        correlation = between / (between + 1 / solver.precision()[places])
+        weight = rows.weight / (1 + (size - 1).clip(0) * correlation)
+        return predictor, [known, of_new._replace(weight=weight)]
+
+    def _sample(self, places: np.ndarray) -> np.ndarray:
+        count = most_rows(self.rows.y.shape[1])
+        return np.sort(np.random.default_rng(0).permutation(places)[:count])
+
+    def _best_ridge(
+        self, solver: Solver, best: tuple[Predictor, list[Observed]], spreads: list[Fit]
+    ) -> tuple[Predictor, list[Observed]]:
+        """Scales the ridges together, for as long as the likelihood under these spreads rises."""
+
+        def score(held_out: list[Observed]) -> float:
+            return sum(spread.score(rows) for spread, rows in zip(spreads, held_out, strict=True))
+
+        if len(solver.ridge) == 1:
+            return best
+        first, best_score = solver, score(best[1])
+        for factor in 1 / _RIDGE_STEP, _RIDGE_STEP:
+            for _ in range(_MOST_RIDGE_STEPS if solver is first else 0):
+                other = solver.with_ridge(factor)
+                tried = self._held_out(other)
+                if not (tried_score := score(tried[1])) > best_score + 1:
+                    break
+                solver, best, best_score = other, tried, tried_score
+        return best
+
+    def _best_mixture(self, rows: Observed, single: Fit, components: int | str, seed: int) -> Fit:
+        report = functools.partial(self.report, rows)
+        report(single)
+        return mixture_for(rows, single, components, self.progress, seed, report)
