@@ -1,6 +1,7 @@
 """The time of `ops.sample`, over that of the backend's own Dirichlet sampler with the same mean.
 
-Each draw has its own parameters. It runs on the backend that KERAS_BACKEND names, in a
+Each draw has its own parameters. The tilted Dirichlet's gradient is in both of its parameters.
+It runs on the backend that KERAS_BACKEND names, in a
 `tf.function` or under `jax.jit`. benchmarks/samplers.py compares the samplers with each other.
 """
 
@@ -15,7 +16,7 @@ from timing import arguments, interleaved, save
 
 from keras_cc import ops
 
-SHAPES = [(10_000, 10), (1000, 100), (100, 1000)]
+SHAPES = [(2048, 10), (256, 100), (32, 1000), (32, 10_000)]
 
 
 def dirichlet(alpha: Any) -> Any:
@@ -54,18 +55,26 @@ def step(draw: Callable[[Any], Any], parameter: Any, gradient: bool) -> Callable
 
 
 def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
-    """For peaked logits, whose means are about softmax(3 x normal)."""
-    shares = special.softmax(3 * np.random.default_rng(0).normal(size=(rows, size)), 1)
-    logits, alpha = (
-        keras.ops.convert_to_tensor(x, "float32") for x in (-1 / shares, size * shares)
+    """Times peaked rows, whose means are about softmax(3 x normal)."""
+    rng = np.random.default_rng(0)
+    shares = special.softmax(3 * rng.normal(size=(rows, size)), 1)
+    alpha = 0.05 + np.exp(rng.normal(size=shares.shape))
+    logits, dirichlets, tilted = (
+        keras.ops.convert_to_tensor(x, "float32")
+        for x in (-1 / shares, 0.05 + size * shares, np.stack([-alpha / shares, alpha]))
     )
-    found = {}
-    for name, gradient in ("draw", False), ("with gradient", True):
-        ours = step(lambda x: ops.sample(x, seed=0), logits, gradient)
-        times = interleaved({"ours": ours, "base": step(dirichlet, alpha, gradient)}, seconds)
-        found[f"{name}, thousands a second"] = rows / times["ours"] / 1000
-        found[f"{name}, ratio"] = times["ours"] / times["base"]
-    return found
+    results = {}
+    for name, gradient in ("draw", False), ("gradient", True):
+        steps = {
+            "CC": step(lambda x: ops.sample(x, seed=0), logits, gradient),
+            "tilted": step(lambda x: ops.sample(x[0], x[1], seed=0), tilted, gradient),
+            "base": step(dirichlet, dirichlets, gradient),
+        }
+        times = interleaved(steps, seconds)
+        for family in "CC", "tilted":
+            results[f"{family}, {name}, ratio"] = times[family] / times["base"]
+            results[f"{family}, {name}, ms a draw"] = 1000 * times[family] / rows
+    return results
 
 
 def main() -> None:

@@ -2,7 +2,8 @@
 
 Each design has two arms with the same mean shares. For the power, the first share's odds are then
 raised or lowered in the second arm. A find is a 95% interval that leaves out 0, and a real effect
-must be found with its sign. For `anova`, a find is a p-value below 0.05. Finished lines are kept in the output folder.
+must be found with its sign. For `anova`, a find is a p-value below 0.05.
+Finished lines are kept in the output folder.
 With --data, real rows are dealt at random into two arms too.
 """
 
@@ -134,7 +135,13 @@ DESIGNS: dict[str, tuple[Callable[..., Table], float]] = {
     "a factor of four levels": (four_levels, 0.35),
     "a weekly series": (weekly, 0.2),
 }
-REAL = {"gemas_texture": 0.5, "budget_uk": 0.25, "time_use": 1.2, "covid_cells": 0.5, "infant_gut": 0.7}
+REAL = {
+    "gemas_texture": 0.5,
+    "budget_uk": 0.25,
+    "time_use": 1.2,
+    "covid_cells": 0.5,
+    "infant_gut": 0.7,
+}
 COUNTED = "covid_cells", "infant_gut"
 
 

@@ -1,4 +1,4 @@
-"""The time and memory of a warm ShareRegressor fit, beside a cross-validated Dirichlet regression.
+"""The time and memory of a ShareRegressor fit, beside a cross-validated Dirichlet regression.
 
 That has SciPy's L-BFGS with exact gradients, five folds and six ridges, and then a last fit. For
 counts, it is fitted to their shares. The first fit is timed in a new process, beside the imports.
@@ -28,7 +28,9 @@ ShareRegressor().fit(x, y).predict_interval(x)
 print(middle - start, time.perf_counter() - middle)
 """
 CASES = [(rows, kind) for rows in (1000, 10_000) for kind in ("Dirichlet", "logistic-normal")]
-CASES += [(100_000, "Dirichlet"), (800, "30 counts")]
+CASES += [(100_000, "Dirichlet"), (800, "30 counts"), (100, "500 counts"), (3000, "400 categories")]
+# For their time and memory alone.
+TENFOLD = [(1000, "500 counts"), (30_000, "400 categories")]
 
 
 def dirichlet_loss(
@@ -59,42 +61,40 @@ def cross_validated_dirichlet(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def simulate(rows: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    rng, size = np.random.default_rng(0), 30 if kind == "30 counts" else 5
-    x = rng.normal(size=(rows, 10))
-    logits = x @ rng.normal(0, 0.2, (10, size))
+    rng, size = np.random.default_rng(0), int(kind.split()[0]) if "counts" in kind else 5
+    x = rng.normal(size=(rows, 1 if size == 500 else 10))
+    x = np.eye(400)[np.arange(rows) % 400] if kind == "400 categories" else x
+    logits = x @ rng.normal(0, 0.2, (x.shape[1], size))
     noise = rng.normal(size=(rows, size)) @ rng.normal(0, 0.2, (size, size))
     if kind == "logistic-normal":
         return x, special.softmax(logits + noise, 1)
-    y = rng.gamma(40 * special.softmax(logits, 1))
+    y = rng.gamma(max(40, size / 2) * special.softmax(logits, 1))
     y = y / y.sum(1, keepdims=True)
-    return x, rng.multinomial(1000, y) if kind == "30 counts" else y
+    return x, rng.multinomial(max(1000, 10 * size), y) if "counts" in kind else y
 
 
 def measure(rows: int, kind: str, seconds: float) -> dict[str, float]:
     x, y = simulate(rows, kind)
-    model = ShareRegressor("counts" if kind == "30 counts" else "shares")
-    shares = (y + 0.5) / (y + 0.5).sum(1, keepdims=True) if kind == "30 counts" else y
+    model = ShareRegressor("counts" if "counts" in kind else "shares", verbose=False)
+    shares = (y + 0.5) / (y + 0.5).sum(1, keepdims=True) if "counts" in kind else y
+    table = pd.DataFrame({"town": pd.Categorical(x.argmax(1))}) if "categories" in kind else x
     contenders = {
-        "ours": lambda: model.fit(x, y),
+        "ours": lambda: model.fit(table, y),
         "base": lambda: cross_validated_dirichlet(x, shares),
     }
-    first = first_call(contenders["ours"])
-    if y.size <= 5000:
-        times = interleaved(contenders, seconds)
-    else:
-        times = {name: first_call(function) for name, function in contenders.items()}
-    tracemalloc.start()
-    components = model.fit(x, y).components_
-    peak = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    ratio = times["ours"] / times["base"]
-    return {
-        "first, s": first,
-        "warm, s": times["ours"],
-        "ratio": ratio,
-        "components": components,
-        "arrays, MB": peak,
-    }
+    results = {"first, s": first_call(contenders["ours"]), "components": model.components_}
+    if (rows, kind) not in TENFOLD:
+        base = first_call(contenders["base"])
+        results["first, ratio"] = results["first, s"] / base
+        if y.size <= 5000:
+            times = interleaved(contenders, seconds)
+            results["later, ratio"] = times["ours"] / times["base"]
+    if kind.split()[0] in ("400", "500"):
+        tracemalloc.start()
+        contenders["ours"]()
+        results["arrays, MB"] = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+    return results
 
 
 def main() -> None:
@@ -102,7 +102,10 @@ def main() -> None:
     imports, cold = map(float, subprocess.check_output([sys.executable, "-c", COLD]).split()[-2:])
     print(f"Imports: {imports:.1f} s. A first fit and intervals: {cold / imports:.2f} times that.")
     table = pd.DataFrame(
-        {c: measure(*c, args.seconds) for c in ([(20, "Dirichlet")] if args.quick else CASES)}
+        {
+            c: measure(*c, args.seconds)
+            for c in ([(20, "Dirichlet")] if args.quick else CASES + TENFOLD)
+        }
     )
     save(table.T.rename_axis(["rows", "data"]), args, "regressor")
 

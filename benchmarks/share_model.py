@@ -1,8 +1,7 @@
 """The time of a ShareModel's epoch, over cross-entropy's on the same network.
 
 The network has 32 inputs and 64 hidden units, and the batch 256 rows. It runs on the backend that
-KERAS_BACKEND names. The last fit of the spread is timed apart: the first, which compiles, and the
-later ones.
+KERAS_BACKEND names. The last fit of the spread is timed apart: the first, and a later one.
 """
 
 import time
@@ -19,7 +18,7 @@ SHAPES = [(10_000, 10), (10_000, 100), (10_000, 1000)]
 
 
 def epoch_times(model: keras.Model, x: np.ndarray, y: np.ndarray) -> tuple[Any, float]:
-    """The time of each epoch but the first, and the time after the last."""
+    """Returns the time of each epoch but the first, and the time after the last."""
     ends: list[float] = []
     clock = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: ends.append(time.perf_counter()))
     model.fit(x, y, 256, 6, 0, [clock])

@@ -1,40 +1,15 @@
 import gc
+import importlib.util
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-import hypothesis
-import keras
-import pytest
+# The environment `statistics` has no Keras, and runs only the folders that need none.
+if importlib.util.find_spec("keras"):
+    from tests.helpers import BACKEND
+    from tests.keras_setup import _fresh_keras_state  # noqa: F401
 
-# Torch runs the kernels uncompiled, so each example takes far longer there.
-hypothesis.settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=8 if keras.backend.backend() == "torch" else 40,
-    database=None,
-)
-hypothesis.settings.load_profile("seeded")
+    if BACKEND != "tensorflow":
+        collect_ignore = ["distribution", "scripts", "tensorflow"]
 gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
-
-if keras.backend.backend() == "tensorflow":
-    import tensorflow as tf
-
-    # An iterator's end can wait for its autotuner, which sleeps for as long as the first step took.
-    untuned, iterate = tf.data.Options(), tf.data.Dataset.__iter__
-    untuned.autotune.enabled = False
-    tf.data.Dataset.__iter__ = lambda dataset: iterate(dataset.with_options(untuned))
-else:
-    collect_ignore = ["distribution", "scripts", "tensorflow"]
-
-
-@pytest.fixture(autouse=True)
-def _fresh_keras_state():
-    keras.utils.set_random_seed(0)
-    yield
-    keras.config.set_dtype_policy("float32")
-    # Traced graphs pile up, and each full collection would walk them all.
-    gc.collect()
-    gc.freeze()

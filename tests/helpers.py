@@ -1,17 +1,11 @@
 """Backend-neutral tools for the tests."""
 
-import contextlib
 import os
-import subprocess
-import sys
-import warnings
-from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
 
-ROOT = Path(__file__).resolve().parents[1]
 BACKEND = keras.backend.backend()
 TWO_DEVICES = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
 HAS_FLOAT64 = keras.backend.result_type("float64", "float64") == "float64"
@@ -21,14 +15,6 @@ WIDEST = DTYPES[-1]
 CC_ERROR, TILTED_ERROR = 1e-5, 1e-4
 
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")
-
-
-@contextlib.contextmanager
-def silence():
-    """Fails on any warning that is meant for users."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        yield
 
 
 def array(tensor):
@@ -67,25 +53,3 @@ def grad(function):
         return tape.gradient(value, x)
 
     return gradient
-
-
-def shared(path):
-    """A file of the reference material beside the checkout; skips the test without it."""
-    found = ROOT.parent / "shared" / path
-    if not found.exists():
-        pytest.skip(f"the reference material ../shared/{path} is not present")
-    return found
-
-
-def python(*arguments, cwd=None, check=True, **environment):
-    """Runs a fresh interpreter and returns the finished process."""
-    process = subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        cwd=cwd,
-        env={**os.environ, **environment},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert not check or process.returncode == 0, process.stdout[-2000:] + process.stderr[-4000:]
-    return process

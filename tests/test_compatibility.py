@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from packaging.version import Version
 
 import keras_cc
-from tests.helpers import BACKEND, CC_ERROR, ROOT, TILTED_ERROR, python, tensorflow_only
+from tests.helpers import BACKEND, CC_ERROR, TILTED_ERROR, tensorflow_only
+from tests.support import ROOT, python
 
 FOLDERS = sorted((ROOT / "tests/fixtures").iterdir())
 PREVIOUS = ROOT / "tests/fixtures/0.3.0-tensorflow"
@@ -42,7 +43,8 @@ def test_saved_models(folder, tmp_path):
             assert int(model.optimizer.iterations) == 1
             logs = model.evaluate(x, y, verbose=0, return_dict=True)
             bound = TILTED_ERROR if name in ("tilted", "share_model", "calibrated") else CC_ERROR
-            logs.pop("teacher_kl", None)  # The trainers were saved before it was logged.
+            if "teacher_kl" not in record["logs"][name]:  # It was saved before that was logged.
+                logs.pop("teacher_kl", None)
             assert logs == pytest.approx(record["logs"][name], rel=1e-5, abs=bound)
     loss = keras.saving.deserialize_keras_object(record["distillation"])
     assert float(loss.compute_loss(x, x)) == pytest.approx(
@@ -59,6 +61,25 @@ def test_pickled_regressors():
             np.array(record["x"])[:, 3:], record["y"]
         )
         assert_allclose(found, record["regressor"], atol=1e-3)
+
+
+def test_a_regressor_with_groups_from_0_4_0_gives_its_answers():
+    path = ROOT / "tests/fixtures/0.4.0-tensorflow/grouped_regressor.pickle"
+    record = json.loads(path.with_suffix(".json").read_text())
+    model = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
+    x, y = pd.DataFrame(record["x"]), np.array(record["y"])
+    for name, answer, tolerance in [
+        ("predict", model.predict(x), 1e-9),
+        ("interval", model.predict_interval(x), 1e-4),
+        ("log_likelihood", model.log_likelihood(x, y), 2e-3),
+        ("coverage", model.coverage(x, y), 1e-9),
+        ("summary", model.summary(p_values=True), 1e-9),
+        ("contrast", model.contrast(x.assign(arm="b"), x.assign(arm="a")), 1e-9),
+        ("mean_interval", model.mean_interval(x), 1e-9),
+    ]:
+        assert_allclose(answer, record[name], atol=tolerance, err_msg=name)
+    with pytest.raises(ValueError, match="`fit` again"):
+        model.anova()
 
 
 def test_a_regressor_with_groups_from_0_3_0_gives_its_answers():
@@ -108,7 +129,7 @@ def test_saved_tf_keras_models():
     assert paths
     for path in paths:
         record = json.loads(path.with_name("expected.json").read_text())
-        layer = keras_cc.ContinuousCategoricalLayer
+        layer = keras_cc.ContinuousCategoricalLayer, keras_cc.TiltedDirichletLayer
         model = tf_keras.models.load_model(path)
         assert isinstance(model.layers[-1], layer)
         assert_allclose(model.predict(record["x"], verbose=0), record["tf_keras"], rtol=1e-5)

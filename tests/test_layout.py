@@ -2,7 +2,7 @@
 
 import ast
 
-from tests.helpers import ROOT
+from tests.support import ROOT
 
 LEVELS = [
     ["__init__"],

@@ -16,21 +16,11 @@ from keras_cc import (
     cc_loss,
     metrics,
 )
+from tests.heads import HEADS, LOGITS, outputs_for
 from tests.helpers import BACKEND, CC_ERROR, HAS_FLOAT64, array, grad, tensor
-from tests.test_losses import COUNTS, SHARES
+from tests.rows import COUNTS, SHARES
 
-LOGITS = np.float32([[0, 1, 0], [1, -2, 4], [-9, 2, -10], [5, 5, -1]])
-HEADS = {
-    CCLoss: CCHead,
-    SoftmaxCCLoss: keras.layers.Dense,
-    TiltedDirichletLoss: TiltedDirichletHead,
-}
 each_loss = pytest.mark.parametrize("loss", HEADS)
-
-
-def outputs_for(loss, logits=LOGITS):
-    alpha = np.float32([0.5, 3, 20])[: logits.shape[-1]] + np.zeros_like(logits)
-    return np.concatenate([logits, alpha], -1) if loss is TiltedDirichletLoss else logits
 
 
 @each_loss

@@ -25,9 +25,9 @@ from keras_cc import (
 from tests import oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.distillation.test_teachers import Normalized, network
+from tests.distillation.teachers import Normalized, network
+from tests.heads import HEADS, LOGITS, outputs_for
 from tests.helpers import BACKEND, CC_ERROR, array, tensor, tensorflow_only
-from tests.test_loss_contract import HEADS, LOGITS, outputs_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The teacher e")
 CROSS_ENTROPY = keras.losses.CategoricalCrossentropy(from_logits=True)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from keras_cc import CCLoss, metrics
 from tests import oracle
 from tests.helpers import array
-from tests.test_losses import COUNTS, LOGITS, SHARES
+from tests.rows import COUNTS, LOGITS, SHARES
 
 ERRORS = np.array([oracle.mean(row) for row in LOGITS]) - SHARES
 FORMULAS = {

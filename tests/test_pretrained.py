@@ -5,7 +5,8 @@ import re
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.helpers import BACKEND, ROOT
+from tests.helpers import BACKEND
+from tests.support import ROOT
 
 pytestmark = [pytest.mark.core, pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")]
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.helpers import BACKEND, TWO_DEVICES, python
+from tests.helpers import BACKEND, TWO_DEVICES
+from tests.support import python
 
 SHARDED = """
 import keras, numpy as np, keras_cc

@@ -16,8 +16,9 @@ from keras_cc import (
 from tests import tilted_oracle as oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import BACKEND, ROOT, TILTED_ERROR, WIDEST, array, grad, python, tensor
-from tests.ops.test_concentration import ALPHA, LOGITS, each
+from tests.helpers import BACKEND, TILTED_ERROR, WIDEST, array, grad, tensor
+from tests.ops.parameters import ALPHA, LOGITS, each
+from tests.support import ROOT, python
 
 OUTPUTS, LOSS = np.hstack([LOGITS, ALPHA]), TiltedDirichletLoss(reduction=None)
 Y = np.float32([[0.2, 0.3, 0.5]] * 4)

@@ -1,6 +1,6 @@
 """Saves a small model of each public class, with its outputs, for the compatibility tests.
 
-    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.4.0-jax [names...]
+    KERAS_BACKEND=jax python tools/save_fixtures.py tests/fixtures/0.5.0-jax [names...]
 
 Add a folder when a release changes what is saved, and never rewrite an old one. Name the models
 that changed, since each one costs time in every test environment.
@@ -57,6 +57,11 @@ def models() -> dict[str, keras.Model]:
         "softmax_trainer": softmax,
         "unsmoothed_student": smoothed.export_student(),
         "student": trainer.export_student(CCMean(label_smoothing=0.1)),
+        "tempered_student": trainer.export_student(temperature=1.0),
+        "tilted_sample": network(
+            keras_cc.TiltedDirichletHead(3, "inputs", kernel_initializer="random_normal"),
+            keras_cc.TiltedDirichletSample(0.5, [1, 0, -1], True, [0.5, 1, 2], seed=1),
+        ),
         "operation": keras.Model(inputs, keras_cc.ops.mean(CCHead(3, link="linear")(inputs), 2.0)),
         "sample": network(CCHead(3), keras_cc.CCSample(0.5, [1, 0, -1], True, seed=1)),
     }
@@ -79,14 +84,19 @@ def main(folder: Path, names: list[str]) -> None:
         regressor = keras_cc.ShareRegressor(components=1, resolution=0.01).fit(X[:, 3:], SHARES)
         (folder / "regressor.pickle").write_bytes(pickle.dumps(regressor))
         record["regressor"] = regressor.log_likelihood(X[:, 3:], SHARES).tolist()
+    if not names or "spread" in names:
+        rng, rows = np.random.default_rng(0), np.tile(np.arange(len(X)), 20)
+        spread = keras_cc.ShareSpread(components=3, rescale=True)
+        spread.fit(SHARES[rows], rng.gamma(20 * SHARES[rows]), X[rows]).save(folder / "spread.json")
+        record["spread"] = np.array(spread.predict_interval(SHARES, features=X)).tolist()
     loss = keras_cc.CCDistillation(2.0, loss=keras_cc.SoftmaxCCLoss())
     record["distillation"] = keras.saving.serialize_keras_object(loss)
     record["distillation_value"] = float(loss.compute_loss(X, X))
-    if keras.backend.backend() == "tensorflow" and not names:
+    if keras.backend.backend() == "tensorflow" and (not names or "tf_keras" in names):
         import tf_keras
 
-        layer = keras_cc.ContinuousCategoricalLayer(3, "mean")
-        legacy = tf_keras.Sequential([tf_keras.Input((4,)), tf_keras.layers.Dense(3), layer])
+        layer = keras_cc.TiltedDirichletLayer(3, "mean")
+        legacy = tf_keras.Sequential([tf_keras.Input((4,)), tf_keras.layers.Dense(6), layer])
         legacy.save(folder / "tf_keras.keras")
         record["tf_keras"] = legacy.predict(X, verbose=0).tolist()
     (folder / "expected.json").write_text(json.dumps(record) + "\n")

@@ -178,7 +178,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._targets.like(low, X), self._targets.like(high, X)
 
     def log_likelihood(self, X: Any, y: Any, present: Any = None) -> Any:
-        """Returns each row's log likelihood in nats, with the multinomial coefficient for counts."""
+        """Returns each row's log likelihood in nats. Counts get the multinomial coefficient."""
         rows = self._rows(X, y, present)
         values = self._predictions.forecast(rows).log_likelihood(rows.y).astype(float)
         if isinstance(X, pd.DataFrame):

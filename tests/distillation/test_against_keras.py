@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 
 from keras_cc import DistillationTrainer
 from tests.distillation import models
+from tests.distillation.logs import logs_of
 from tests.distillation.models import LABELS, X
-from tests.helpers import BACKEND, CC_ERROR, ROOT, python
+from tests.helpers import BACKEND, CC_ERROR
+from tests.support import ROOT, python
 
 WEIGHTS = np.abs(X[:, 0]) * (np.arange(len(X)) % 4 > 0)
 OWN = ("distillation_loss", "agreement", "teacher_kl")
@@ -84,10 +86,6 @@ def test_the_same_logs_and_weights(compile, fit):
         assert_allclose(results[1][name], values, rtol=1e-4, atol=CC_ERROR, err_msg=name)
     for found, expected in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
         assert_allclose(found, expected, atol=1e-5)
-
-
-def logs_of(trainer, *data, **arguments):
-    return trainer.evaluate(*data, verbose=0, return_dict=True, **arguments)
 
 
 @pytest.mark.core

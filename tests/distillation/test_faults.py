@@ -5,29 +5,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from keras_cc import CCLoss, DistillationTrainer
+from keras_cc import CCLoss
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import CC_ERROR, ROOT, python
+from tests.distillation.resuming import fit, fresh
+from tests.helpers import CC_ERROR
+from tests.support import ROOT, python
 
 KILLED = """
 import os, signal, sys, keras
-from tests.distillation.test_faults import fit, fresh
+from tests.distillation.resuming import fit, fresh
 kill = lambda epoch, logs: epoch == 2 and os.kill(os.getpid(), signal.SIGKILL)
 callbacks = [keras.callbacks.LambdaCallback(on_epoch_begin=kill)]
 fit(fresh(), 4, callbacks=[keras.callbacks.BackupAndRestore(sys.argv[1]), *callbacks])
 """
-
-
-def fresh(seed=0):
-    keras.utils.set_random_seed(seed)
-    trainer = DistillationTrainer(models.teacher(), models.student(), temperature=2.0)
-    trainer.compile("adam")
-    return trainer
-
-
-def fit(trainer, epochs, **options):
-    return trainer.fit(X, epochs=epochs, batch_size=11, shuffle=False, verbose=0, **options)
 
 
 def assert_same_weights(found, expected):

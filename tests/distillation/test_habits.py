@@ -12,7 +12,8 @@ from scipy.special import log_softmax, rel_entr, softmax
 from keras_cc import CCHead, CCLoss, DistillationTrainer, SoftmaxCCLoss, TiltedDirichletHead
 from tests.distillation import models
 from tests.distillation.models import LABELS, ONE_BATCH, X
-from tests.helpers import BACKEND, array, silence
+from tests.helpers import BACKEND, array
+from tests.support import silence
 
 pytestmark = pytest.mark.core
 ON_LOGITS = keras.losses.CategoricalCrossentropy(from_logits=True)

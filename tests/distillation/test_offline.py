@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import DistillationTrainer, SoftmaxCCLoss
+from tests.distillation.logs import logs_of
 from tests.distillation.models import X
-from tests.distillation.test_against_keras import logs_of
 from tests.helpers import BACKEND, CC_ERROR, array
 
 

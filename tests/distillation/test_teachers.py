@@ -12,24 +12,15 @@ from scipy.special import expit, softmax
 from keras_cc import CCHead, CCLoss, CCMean, DistillationTrainer, SoftmaxCCLoss, metrics
 from tests import oracle
 from tests.distillation import models
+from tests.distillation.logs import logs_of
 from tests.distillation.models import LABELS, ONE_BATCH, X
-from tests.distillation.test_against_keras import logs_of
+from tests.distillation.teachers import Normalized, network
 from tests.helpers import CC_ERROR
-
-
-def network(*steps):
-    return keras.Sequential([keras.Input((4,)), *steps])
 
 
 def averaged():
     inputs = keras.Input((4,))
     return keras.Model(inputs, layers.Average()([layers.Dense(3, "softmax")(inputs) for _ in "ab"]))
-
-
-class Normalized(keras.Model):
-    def call(self, x):
-        squares = keras.ops.square(x[:, :3])
-        return squares / keras.ops.sum(squares, -1, keepdims=True)
 
 
 SHARES = {

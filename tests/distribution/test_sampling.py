@@ -10,7 +10,8 @@ from scipy import stats
 from keras_cc import ContinuousCategorical
 from keras_cc._backend.tensorflow_random import uniform
 from tests import oracle
-from tests.helpers import assert_same_covariance, shared
+from tests.helpers import assert_same_covariance
+from tests.support import shared
 
 pytestmark = pytest.mark.numerics
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc import CCMean, ops
 from tests import oracle
 from tests.helpers import HAS_FLOAT64, array
-from tests.test_losses import LOGITS
+from tests.rows import LOGITS
 
 MEANS = [oracle.mean(row) for row in LOGITS]
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc import CCHead, CCMean, CCSample
 from tests import oracle
 from tests.helpers import BACKEND, CC_ERROR, array, grad, tensor
-from tests.test_losses import LOGITS
+from tests.rows import LOGITS
 
 pytestmark = [pytest.mark.core, pytest.mark.heavy]
 PRIOR = [1.0, 0.0, -1.0]

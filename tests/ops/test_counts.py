@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc._family import count_likelihood
 from tests import tilted_oracle as oracle
 from tests.helpers import array, grad, tensor
-from tests.ops.test_concentration import ALPHA, FAR_ALPHA, FAR_LOGITS, LOGITS, each
+from tests.ops.parameters import ALPHA, FAR_ALPHA, FAR_LOGITS, LOGITS, each
 
 pytestmark = [pytest.mark.core, pytest.mark.numerics, pytest.mark.heavy]
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import ops
 from tests import oracle
-from tests.helpers import CC_ERROR, DTYPES, WIDEST, array, assert_same_covariance, shared, tensor
+from tests.helpers import CC_ERROR, DTYPES, WIDEST, array, assert_same_covariance, tensor
+from tests.support import shared
 
 pytestmark = pytest.mark.numerics
 

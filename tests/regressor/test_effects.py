@@ -8,10 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, special, stats
 
-from tests.regressor.test_estimator import X, Y, regressor
-from tests.regressor.test_simulations import shares
+from tests.regressor.tables import X, Y, regressor, shares
 
-pytestmark = pytest.mark.numerics
 LOG_MEAN = np.log([0.6, 0.3, 0.1])
 ARM = np.arange(120) % 2
 TWO_ARMS = pd.DataFrame({"arm": ARM})

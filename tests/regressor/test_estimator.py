@@ -4,7 +4,6 @@ import pickle
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -14,29 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from keras_cc import ShareRegressor
-
-pytestmark = pytest.mark.numerics
-PARTS = ["sand", "silt", "clay"]
+from tests.regressor.tables import PARTS, X, Y, regressor
 
 
-def regressor(**arguments):
-    """Every test here shares the kernels of one component."""
-    return ShareRegressor(**{"components": 1, "resolution": 1e-3, **arguments})
-
-
-def soil(rows=200, seed=0):
-    rng = np.random.default_rng(seed)
-    x = pd.DataFrame({"depth": rng.uniform(900, 2000, rows), "site": rng.choice(["a", "b"], rows)})
-    logits = np.outer(x.depth - 1500, [1e-3, 0, -1e-3]) + np.outer(x.site == "b", [0, 0.4, -0.4])
-    y = rng.gamma(50 * special.softmax(logits, 1))
-    x.index = x.index + 7
-    return x, pd.DataFrame(100 * y / y.sum(1, keepdims=True), x.index, PARTS)
-
-
-X, Y = soil()
-
-
-@pytest.mark.core
 def test_frames_in_and_out_and_effects_in_their_own_units():
     model = pickle.loads(pickle.dumps(regressor().fit(X, Y)))
     for frame in model.predict(X), *model.predict_interval(X):
@@ -76,7 +55,7 @@ NOT_APPLICABLE = {
 
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
-    model = _OnAnyTarget(components=1, resolution=1e-3)
+    model = _OnAnyTarget(resolution=1e-3)
     results = check_estimator(model, expected_failed_checks=NOT_APPLICABLE, on_fail=None)
     assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     assert sum(r["status"] == "passed" for r in results) > 45

@@ -9,9 +9,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold, cross_val_score
 
-from tests.regressor.test_estimator import PARTS, X, Y, regressor
-
-pytestmark = pytest.mark.numerics
+from tests.regressor.tables import PARTS, X, Y, regressor
 
 
 def test_labels_in_another_order_warn_and_rows_go_by_position():
@@ -61,3 +59,29 @@ def test_present_is_missed_and_reaches_the_scorers():
     assert found[0] == pytest.approx(model.score(X[:100], y[:100], present=present[:100]))
     with pytest.warns(UserWarning, match="The fit had `present`"):
         model.predict(X)
+
+
+def test_arrow_keeps_the_order_of_a_dictionary():
+    pa = pytest.importorskip("pyarrow")
+    site = pa.DictionaryArray.from_arrays(np.int8(X.site == "a"), ["b", "a"])
+    batch = pa.record_batch({"depth": X.depth.to_numpy(), "site": site})
+    expected = regressor().fit(X.assign(site=pd.Categorical(X.site, ["b", "a"])), Y).summary()
+    for x in batch, batch.to_pandas(types_mapper=pd.ArrowDtype):
+        pd.testing.assert_frame_equal(
+            regressor().fit(x, Y.to_numpy()).summary().droplevel(1), expected.droplevel(1)
+        )
+
+
+def test_groups_of_dates_are_the_same_in_any_type():
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(len(X)) // 20, "D")
+    y = Y * np.exp(np.outer(days.day / 10, [1, 0, -1]))
+    model = regressor(groups="day").fit(X.assign(day=days.date), y)
+    expected = model.predict(X.assign(day=days.date))
+    assert (expected - model.predict(X.assign(day=days.date[0]))).abs().max(axis=None) > 0.1
+    for same in days, days.astype("datetime64[s]"), pd.Categorical(days):
+        assert_allclose(model.predict(X.assign(day=same)), expected)
+
+
+def test_weights_on_a_few_rows_are_reported():
+    with pytest.warns(UserWarning, match="200 rows count as 2"):
+        regressor().fit(X, Y, np.where(np.arange(len(X)) < 2, 1e4, 1))

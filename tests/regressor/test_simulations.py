@@ -5,17 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
 
 from keras_cc import ShareRegressor
-from tests.regressor.test_estimator import regressor
-
-pytestmark = pytest.mark.numerics
-
-
-def shares(rng, logits, size=30):
-    y = rng.gamma(size * special.softmax(logits, 1))
-    return y / y.sum(1, keepdims=True)
+from tests.regressor.tables import regressor, shares
 
 
 def covered(model, x, y):
@@ -48,8 +40,6 @@ def test_a_new_group_gets_a_wider_interval_that_covers():
     assert 0.86 < np.mean(coverage) < 0.94
 
 
-@pytest.mark.core
-@pytest.mark.heavy
 def test_the_likelihood_of_counts_sums_to_one_for_a_known_and_a_new_group():
     rng, site = np.random.default_rng(0), np.arange(120) % 12
     counts = rng.multinomial(40, shares(rng, rng.normal(0, 0.6, (12, 3))[site]))
@@ -68,7 +58,7 @@ def test_components_are_added_only_for_shares_that_need_them():
     two_modes = np.outer(rng.choice([-1, 1], 300), [0.8, -0.8, 0])
     y, x = shares(rng, two_modes, 100), np.zeros((300, 1))
     gain = model.fit(x[:150], y[:150]).score(x[150:], y[150:])
-    assert gain > regressor().fit(x[:150], y[:150]).score(x[150:], y[150:]) + 0.5
+    assert gain > regressor(components=1).fit(x[:150], y[:150]).score(x[150:], y[150:]) + 0.5
 
 
 @pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*outside its fitted range")

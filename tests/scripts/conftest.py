@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import ROOT
+from tests.support import ROOT
 
 sys.path += [str(ROOT / "tutorials"), str(ROOT / "benchmarks")]
 

@@ -9,11 +9,11 @@ import tensorflow_probability as tfp
 import topics
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
-from support import calibration, digits
+from support import calibration, digits, posteriors
 from support.baselines import ABSENT, dirichlet_loss
 
 from tests.helpers import CC_ERROR
-from tests.scripts.test_uk_results import save
+from tests.scripts.files import save
 
 pytestmark = pytest.mark.programs
 
@@ -33,7 +33,8 @@ def test_compress_mnist(run, tmp_path):
     output = run("compress_mnist", "--data", tmp_path / "d.npz")
     for name, rows in ("defaults", 4), ("rates", 2), ("tuned", 2), ("authors_rates", 5):
         table = pd.read_csv(output / f"{name}.csv", header=[0, 1], index_col=[0, 1, 2])
-        assert table["accuracy", "mean"].between(0, 100).sum() == rows
+        assert len(table) == rows
+        assert table["accuracy", "mean"].max() > 35, name  # Chance is 10%.
 
 
 def test_language_model(run, tmp_path):
@@ -75,6 +76,28 @@ def test_topics(run, tmp_path):
     table = pd.read_csv(run("topics", "--data", tmp_path) / "perplexity.csv", index_col=0)
     assert table.perplexity.between(24, 30).all()
     assert_allclose(topics.perplexity(np.full((2, 30), 1 / 30), sparse.csr_array(counts)), 30)
+
+
+def test_latent_posteriors(run):
+    bounds = pd.read_csv(run("latent_posteriors") / "bounds.csv", index_col="family").test
+    assert bounds["tilted Dirichlet"] > bounds["Dirichlet"] > -100
+
+
+def test_the_rivals_of_the_tilted_posterior_have_their_own_divergences():
+    inputs = np.tile(np.float32([0.1, 0, -0.2, 0.3, 0.1, -0.1]), (20_000, 1))
+    for family in "Dirichlet", "logistic-normal":
+        layer = posteriors.latent_layers(family, 3)[1]
+        draws = np.array(layer(inputs), float)
+        ratios = np.log(draws[:, :2] / draws[:, 2:])
+        density = stats.gaussian_kde(ratios[:10_000].T, 0.15).logpdf(ratios[-2000:].T)
+        expected = density.mean() - np.log(draws[-2000:]).sum(1).mean() - np.log(2)
+        assert float(layer.losses[0]) == pytest.approx(expected, abs=0.08)
+
+
+def test_conformal(run):
+    table = pd.read_csv(run("conformal") / "conformal_groups.csv", index_col="method").loc["ours"]
+    assert (table.ratio < 0.95).all()
+    assert (table["lowest, %"] > 85).all()
 
 
 def test_sampling(run):

@@ -10,7 +10,7 @@ from support.share_models import dirichlet_log_density
 from support.share_tables import Columns, read_table
 
 from keras_cc import TiltedDirichletLoss
-from tests.scripts.test_uk_results import save
+from tests.scripts.files import save
 
 pytestmark = pytest.mark.programs
 
@@ -146,3 +146,22 @@ def test_the_logistic_normal_baseline_is_right():
     assert_allclose(found, np.log(expected), rtol=1e-5)
     found = logistic_normal.log_density(mean[None], factor, shares[:1], present[:1], 0.01, True)
     assert_allclose(found, np.log(expected[:1]), rtol=1e-8)
+
+
+def test_a_formula_and_names_that_stay_text(run, tmp_path, capsys):
+    names = ["=1+1", "$5_to_$10", "@c"]
+    table = pd.DataFrame(SHARES, columns=names).assign(
+        dose=[0, 5, 5, 10] * 10, line=["KO", "-WT"] * 20
+    )
+    table.loc[0, "line"] = "ko "
+    table.rename(columns={"line": "Strain"}).to_csv(path := tmp_path / "mice.csv", index=False)
+    flags = "--formula", "C(dose, contr.treatment(5)) + strain", "--no-compare"
+    output = run("regress_shares", "--csv", path, "--shares", *names, *flags)
+    printed = capsys.readouterr().out
+    assert "The base level of dose is 5.\nThe base level of strain is -WT." in printed
+    assert "strain[T.KO]" in printed
+    assert pd.read_csv(output / "anova.csv").df.tolist() == [2, 1]
+    for name in "summary", "predictions":
+        cells = pd.read_csv(output / f"{name}.csv", header=None, dtype=str).stack()
+        assert not cells.str.match(r"[=+@]|-\D").any()
+    assert (output / "predictions.png").exists()

@@ -1,21 +1,12 @@
-import csv
-import io
 
 import pandas as pd
 import pytest
 from support.uk_results import read_results, regression_table
 
-from tests.helpers import shared
+from tests.scripts.files import save
+from tests.support import shared
 
 pytestmark = pytest.mark.programs
-
-
-def save(rows, path, encoding="utf-8", delimiter=",", number=str, above=""):
-    text = io.StringIO()
-    cells = [[number(cell) if isinstance(cell, int) else cell for cell in row] for row in rows]
-    csv.writer(text, delimiter=delimiter).writerows(cells)
-    path.write_bytes((above + text.getvalue()).encode(encoding))
-    return path
 
 
 @pytest.mark.parametrize(

@@ -7,34 +7,12 @@ from keras import layers
 from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_cc import CCHead, ShareModel
-from tests.helpers import BACKEND, ROOT, TILTED_ERROR, TWO_DEVICES, python
+from tests.helpers import BACKEND, TILTED_ERROR, TWO_DEVICES
+from tests.share_model.models import COUNTS, Subclassed, X, compiled, network
+from tests.support import ROOT, python
 
 pytestmark = pytest.mark.filterwarnings("ignore:The spread comes from")
-_rng = np.random.default_rng(0)
-X = np.float32(_rng.normal(size=(32, 4)))
-COUNTS = np.float32(_rng.multinomial(12, [0.6, 0.3, 0.1], 32))
 SHARES, WEIGHTS = COUNTS / 12, np.abs(X[:, 0]) * (np.arange(32) % 4 > 0)
-
-
-def network(*first, shape=(4,)):
-    keras.utils.set_random_seed(1)
-    hidden = layers.Dense(6, "tanh", kernel_regularizer="l2")
-    return keras.Sequential([keras.Input(shape), *first, hidden, layers.Dense(3)])
-
-
-class Subclassed(keras.Model):
-    def __init__(self):
-        super().__init__()
-        self.dense = layers.Dense(3)
-
-    def call(self, x):
-        return {"logits": self.dense(x)}
-
-
-def compiled(net=None, optimizer="adam", metrics=None, **arguments):
-    model = ShareModel(net or network(), **arguments)
-    model.compile(optimizer, metrics=metrics)
-    return model
 
 
 @pytest.mark.core
@@ -76,8 +54,9 @@ def test_masked_steps_and_padding_might_as_well_not_be_there():
     rows = model.log_likelihood(x, y, verbose=0)
     assert_array_equal([rows[0, 0], *rows[:, 3]], 0)
     penalty = 0.01 * np.sum(model.network.get_weights()[0] ** 2)
-    found = model.fit(x, y, verbose=0).history["loss"]
-    assert_allclose(found, penalty - rows[:, :3].mean(), atol=TILTED_ERROR)
+    loss = model.evaluate(x, y, verbose=0)
+    assert_allclose(loss, penalty - rows[:, :3].mean(), atol=TILTED_ERROR)
+    assert np.isfinite(model.fit(x, y, verbose=0).history["loss"])
     kept = x[:, :3].reshape(-1, 1, 4)[1:], y[:, :3].reshape(-1, 1, 3)[1:]
     masked = model.coverage(x, y, verbose=0)
     assert_allclose(model.calibrate(*kept, rescale=False).coverage(*kept, verbose=0), masked, 0.01)
@@ -175,13 +154,11 @@ def test_mixed_precision(policy):
     assert_allclose(model.predict(X, verbose=0).sum(1), 1, rtol=1e-6)
 
 
-def test_a_large_batch_is_scored_on_a_fair_sample():
-    x, y = np.tile(X, (40, 1)), np.tile(COUNTS, (40, 1))
-    model = compiled(optimizer=keras.optimizers.SGD(0.0)).calibrate(X, COUNTS, rescale=False)
-    expected = model.evaluate(X, COUNTS, 16, 0)  # `fit` ends by fitting the spread anew.
-    losses = model.fit(x, y, len(x), 20, verbose=0).history["loss"]
-    assert np.std(losses) > 0
-    assert abs(np.mean(losses) - expected) < 4 * np.std(losses) / 20**0.5
+def test_the_validation_loss_follows_cross_entropy():
+    plain = keras.Sequential([keras.Input((4,)), layers.Dense(3)])
+    model = compiled(plain, keras.optimizers.SGD(0.5), ["kl_divergence"])
+    logs = model.fit(X, SHARES, 16, 8, 0, validation_data=(X[::-1], SHARES)).history
+    assert np.corrcoef(logs["val_loss"], logs["val_kl_divergence"])[0, 1] > 0.95
 
 
 @pytest.mark.core
@@ -239,7 +216,7 @@ else:
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
     scope = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope()
-from tests.share_model.test_beside_keras import COUNTS, X, compiled
+from tests.share_model.models import COUNTS, X, compiled
 with scope:
     model = compiled(optimizer="sgd")
 model.fit(X[rows], COUNTS[rows], 16 // size, 2, 0, shuffle=False)

@@ -12,8 +12,8 @@ from scipy import special
 
 from keras_cc import ShareModel
 from tests.helpers import tensorflow_only
-from tests.share_model.test_beside_keras import compiled, network
-from tests.share_model.test_fits import logits_as_they_are
+from tests.share_model.given_logits import logits_as_they_are
+from tests.share_model.models import compiled, network
 
 pytestmark = [pytest.mark.numerics, pytest.mark.filterwarnings("error:.*intervals:UserWarning")]
 _rng = np.random.default_rng(0)

@@ -3,7 +3,6 @@
 import itertools
 import warnings
 
-import keras
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,14 +10,11 @@ from scipy import special, stats
 
 from keras_cc import ShareModel, predict_distribution
 from tests.helpers import tensorflow_only
-from tests.share_model.test_beside_keras import COUNTS, Subclassed, X, compiled
+from tests.share_model.given_logits import logits_as_they_are
+from tests.share_model.models import COUNTS, Subclassed, X, compiled
 
 pytestmark = pytest.mark.numerics
 MEAN = np.array([0.7, 0.22, 0.08])
-
-
-def logits_as_they_are(**arguments):
-    return ShareModel(keras.Sequential([keras.Input((3,)), keras.layers.Identity()]), **arguments)
 
 
 def fit_spread(logits, y, **arguments):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import keras_cc  # noqa: F401
-from tests.helpers import ROOT, python
+from tests.support import ROOT, python
 
 pytestmark = pytest.mark.programs
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import keras_cc
-from tests.helpers import ROOT
+from tests.support import ROOT
 
 pytestmark = pytest.mark.programs
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from keras_cc import CCHead, CCLoss, cc_loss, ops
 from tests import oracle
 from tests.helpers import CC_ERROR, assert_same_covariance, grad
-from tests.test_losses import EXPECTED, LOGITS, SHARES
+from tests.rows import EXPECTED, LOGITS, SHARES
 
 MODES = {
     "unknown sizes": {"input_signature": [tf.TensorSpec([None, None, None])]},

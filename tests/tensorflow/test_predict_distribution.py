@@ -18,8 +18,8 @@ from keras_cc import (
     TiltedDirichletMean,
     predict_distribution,
 )
-from tests.test_loss_contract import LOGITS
-from tests.test_losses import SHARES
+from tests.heads import LOGITS
+from tests.rows import SHARES
 
 
 def network(*steps):

@@ -8,7 +8,7 @@ from keras_cc import CCHead, DistillationTrainer, SoftmaxCCLoss, TiltedDirichlet
 from tests import oracle
 from tests.distillation import models
 from tests.distillation.models import X
-from tests.helpers import python
+from tests.support import python
 
 pytestmark = pytest.mark.programs
 

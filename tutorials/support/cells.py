@@ -15,7 +15,7 @@ _SUMMARY = r"(grand )?totals?:?|sum:?|average:?|mean:?"
 
 
 def plain(name: str) -> str:
-    """A column's name without its case and spacing."""
+    """Returns a column's name without its case and spacing."""
     return "_".join(name.lower().split())
 
 
@@ -40,7 +40,7 @@ class Cells:
             (h for h in headers if h[0] == found), key=lambda h: (h[2], h[1])
         )
         rows = {line: row for line, row in tables[self.delimiter].items() if line >= -first}
-        header = [plain(name) for name in rows.pop(-first)]
+        self.header = header = [plain(name) for name in rows.pop(-first)]
         if missing := [name for name in wanted if plain(name) not in header]:
             raise ValueError(f"{path} lacks the columns {missing}. Its header has {header}.")
         if twice := [name for name in wanted if header.count(plain(name)) > 1]:
@@ -71,7 +71,7 @@ class Cells:
             )
 
     def decimal_mark(self, names: Iterable[str]) -> str:
-        """The mark that these columns' numbers use. It refuses to guess at `1,234`."""
+        """Returns the mark that these columns' numbers use. It refuses to guess at `1,234`."""
         cells = self.text[list(names)].stack()
         point, comma = (cells.map(lambda cell, m=mark: number(cell, m)) for mark in ".,")
         only_point, only_comma = point.notna() & comma.isna(), comma.notna() & point.isna()

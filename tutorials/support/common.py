@@ -11,7 +11,7 @@ import pandas as pd
 
 
 def parser(description: str | None, name: str) -> argparse.ArgumentParser:
-    """A parser with `--output` and `--quick`."""
+    """Returns a parser with `--output` and `--quick`."""
     arguments = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -23,7 +23,7 @@ def parser(description: str | None, name: str) -> argparse.ArgumentParser:
 
 
 def download(url: str, folder: Path, remedy: str) -> Path:
-    """The file at `url`, fetched once into `folder`. A failure exits with the remedy."""
+    """Returns the file at `url`, fetched once into `folder`. A failure exits with the remedy."""
     path = folder / url.rsplit("/", 1)[-1]
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -38,10 +38,23 @@ def download(url: str, folder: Path, remedy: str) -> Path:
     return path
 
 
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Puts an apostrophe before any text or label that a spreadsheet would run as a formula."""
+
+    def quoted(value: Any) -> Any:
+        starts = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+        return f"'{value}" if starts else value
+
+    table = table.rename(index=quoted, columns=quoted).rename_axis(index=quoted, columns=quoted)
+    return table.apply(
+        lambda x: x if pd.api.types.is_numeric_dtype(x) else x.astype(object).map(quoted)
+    )
+
+
 def save_table(table: pd.DataFrame, folder: Path, name: str) -> None:
     """Prints a table and saves it as CSV."""
     folder.mkdir(parents=True, exist_ok=True)
-    table.to_csv(folder / f"{name}.csv")
+    as_text(table).to_csv(folder / f"{name}.csv")
     print(f"\n{folder / name}.csv\n{table.to_string(float_format='{:.4f}'.format)}")
 
 

@@ -1,5 +1,6 @@
 """A table of shares and predictors, from a CSV file."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from support.cells import Cells, number
+from support.cells import Cells, number, plain
 
 
 class Columns(NamedTuple):
@@ -73,8 +74,8 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
             predictors[name] = numbers[name]
             features.append(np.log(numbers[name]) if name in columns.logs else numbers[name])
         else:
-            predictors[name] = cells.text[name].map(_category)
-            cells.check(predictors[name] != "", name, "a category")
+            cells.check(cells.text[name].map(_category) != "", name, "a category")
+            predictors[name] = _levels(cells.text[name])
             if predictors[name].nunique() > len(counts) / 2:
                 raise ValueError(
                     f"{path}: {name} holds text such as '{cells.text[name].iloc[0]}', with too "
@@ -91,6 +92,21 @@ def read_table(path: Path, columns: Columns, decimal: str | None = None) -> Tabl
     return Table(frame, x, shares, present, counts.to_numpy(), groups)
 
 
+def columns_of_formula(path: Path, formula: str, shares: Sequence[str]) -> list[str]:
+    """Returns the names in a formula that are columns of the file, as the formula spells them."""
+    header = Cells(path, shares).header
+    tokens = re.findall(r"""`([^`]*)`|'[^']*'|"[^"]*"|(\w[\w.]*)(\s*[(=](?!=))?""", formula)
+    names = (quoted or name for quoted, name, is_no_column in tokens if not is_no_column)
+    return [name for name in dict.fromkeys(names) if name and plain(name) in header]
+
+
+def _levels(cells: pd.Series) -> pd.Series:
+    """Joins the labels that differ only by typing, under the commonest of their spellings."""
+    keys = cells.map(_category)
+    spellings = cells.groupby(keys).agg(lambda own: " ".join(own.value_counts().idxmax().split()))
+    return pd.Series(pd.Categorical(keys.map(spellings), list(spellings)), cells.index)
+
+
 def _category(cell: str) -> str:
-    """A label without the differences that typing makes."""
+    """Returns a label without the differences that typing makes."""
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")

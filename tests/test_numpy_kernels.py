@@ -1,0 +1,60 @@
+"""The kernels on NumPy beside their compiled forms, and the spread's written-out gradient."""
+
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from keras_cc import _family
+from keras_cc._spread import Spread, score_rows
+from keras_cc._spread.design import RESERVE
+from keras_cc._spread.mixture import Mixture
+from tests.helpers import TILTED_ERROR, array, grad, tensor
+
+_rng = np.random.default_rng(0)
+LOGITS = np.float32(_rng.normal(size=(6, 3)))
+COUNTS = np.float32(_rng.integers(1, 30, (6, 3)))
+LOGITS[0, 1], COUNTS[:2, 1] = -np.inf, 0
+
+
+@pytest.mark.parametrize(("components", "resolution"), [(1, None), (3, 0.01)])
+def test_the_spreads_gradient_is_that_of_automatic_differentiation(components, resolution):
+    design = Spread(3, components, resolution)
+    weights = np.float32(_rng.normal(0, 0.3, design.size) + 2 * (np.arange(design.size) == 0))
+    scored = score_rows(design, COUNTS, LOGITS, weights)
+
+    def likelihood(logits, alpha):
+        targets = keras.ops.broadcast_to(tensor(COUNTS), logits.shape)
+        if resolution is None:
+            return _family.count_likelihood(targets, logits, alpha)
+        both = keras.ops.concatenate([logits, alpha], -1)
+        return _family.tilted_likelihood(targets, both, resolution, 0.0)
+
+    def loss(outputs, weights):
+        mixture = Mixture(design, outputs, weights, tensor(np.zeros((6, 1))))
+        logits = mixture.logits(tensor(scored.correction.swapaxes(0, 1)))
+        flat = tensor(np.where(np.isinf(LOGITS), -np.inf, 0))[None]
+        parts = zip((logits, mixture.alpha), (flat, mixture.reserve_alpha[None]), strict=True)
+        losses = likelihood(*map(keras.ops.concatenate, parts))
+        log_weight = keras.ops.concatenate(
+            [mixture.log_weight[..., 0], tensor(np.full((1, 6), np.log(RESERVE)))]
+        )
+        return -keras.ops.logsumexp(log_weight - losses, 0)
+
+    point = tensor(LOGITS), tensor(np.tile(weights, (6, 1)))
+    assert_allclose(scored.loss, array(loss(*point)), rtol=TILTED_ERROR, atol=TILTED_ERROR)
+    in_outputs = array(grad(lambda x: loss(x, point[1]))(point[0]))
+    assert_allclose(scored.in_outputs, in_outputs, rtol=1e-3, atol=1e-3)
+    in_weights = array(grad(lambda x: loss(point[0], x))(point[1]))
+    assert_allclose(scored.in_weights, in_weights, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.core
+def test_a_kernel_gives_the_same_on_both_namespaces():
+    alpha = COUNTS + np.float32(0.1)
+    on_numpy = _family.moments._log_normalizer_kernel(20 * LOGITS[1:], alpha[1:])
+    assert all(type(values) is np.ndarray for values in on_numpy)
+    for own, function in zip(
+        on_numpy, (_family.log_normalizer, _family.mean, _family.mean_log), strict=True
+    ):
+        assert_allclose(own, array(function(tensor(20 * LOGITS[1:]), tensor(alpha[1:]))), rtol=1e-4)
