@@ -12,6 +12,7 @@ nav:
   - Guides:
       - Regress shares: guides/regression.md
       - Give a network intervals: guides/networks.md
+      - Intervals for any model: guides/intervals.md
       - Distil a classifier: guides/distillation.md
       - Start from a pretrained model: guides/pretrained.md
       - A latent variable on the simplex: guides/latent.md

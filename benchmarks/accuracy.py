@@ -17,7 +17,7 @@ from keras_cc import ops
 
 
 def errors(size: int) -> dict[str, float]:
-    """The worst relative error over 8 flat and 8 peaked rows; infinite for a NaN."""
+    """Returns the worst relative error over 8 flat and 8 peaked rows; infinite for a NaN."""
     logits = tf.concat([make_logits(8, size, kind) for kind in ("flat", "peaked")], 0)
     means = {CC: ops.mean(logits)}
     if size <= 100:

@@ -25,7 +25,10 @@ if BACKEND == "tensorflow":
 
 
 def make_logits(rows: int, size: int, kind: str) -> Any:
-    """Flat logits are standard normal. Peaked ones are -1 / softmax(3 * normal)."""
+    """Returns random logits.
+
+    Flat logits are standard normal. Peaked ones are -1 / softmax(3 * normal).
+    """
     normal = np.random.default_rng(0).normal(size=(rows, size))
     weights = np.exp(3 * normal)
     logits = normal if kind == "flat" else -weights.sum(1)[:, None] / weights
@@ -33,7 +36,7 @@ def make_logits(rows: int, size: int, kind: str) -> Any:
 
 
 def make_outputs(name: str, rows: int, size: int, kind: str) -> Any:
-    """What a model would give this loss. A softmax is peaked at 3 * normal."""
+    """Returns what a model would give this loss. A softmax is peaked at 3 * normal."""
     if name in (CROSS_ENTROPY, SOFTMAX_CC):
         return make_logits(rows, size, "flat") * (1 if kind == "flat" else 3)
     logits = make_logits(rows, size, kind)
@@ -45,7 +48,7 @@ def make_outputs(name: str, rows: int, size: int, kind: str) -> Any:
 
 
 def value_and_gradient(name: str, rows: int, size: int, kind: str, xla: bool) -> Callable[[], Any]:
-    """One step as Keras runs it on a CPU: a `tf.function`, under `jax.jit`, or eager on PyTorch."""
+    """Returns one step as Keras runs it on a CPU: a `tf.function`, under `jax.jit`, or eager."""
     shares = np.random.default_rng(1).dirichlet(np.ones(size), rows).astype("float32")
     shares, outputs = keras.ops.convert_to_tensor(shares), make_outputs(name, rows, size, kind)
     loss = LOSSES[name]

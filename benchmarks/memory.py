@@ -19,7 +19,7 @@ _SETTINGS = {"TF_ENABLE_ONEDNN_OPTS": "0", "TF_CPU_ALLOCATOR_USE_BFC": "true"}
 
 
 def peak_megabytes(cases: list[Case]) -> list[float]:
-    """For each case, the most that a warm call allocates beyond its two inputs."""
+    """Returns, for each case, the most that a warm call allocates beyond its two inputs."""
     command = [sys.executable, __file__, json.dumps(cases)]
     output = subprocess.check_output(command, env=os.environ | _SETTINGS)
     return json.loads(output.splitlines()[-1])

@@ -62,7 +62,7 @@ def measure(rows: int, size: int, kind: str, seconds: float) -> pd.DataFrame:
 
 
 def tilted_acceptance(sizes: list[int]) -> pd.DataFrame:
-    """On random rows, with concentrations log-uniform from a lowest one to 1,000."""
+    """Measures acceptance on random rows, with log-uniform concentrations up to 1,000."""
     rng, rates = np.random.default_rng(0), {}
     for size, lowest in itertools.product(sizes, [1.0, 0.3, 0.05]):
         alpha = np.exp(rng.uniform(np.log(lowest), np.log(1000), (100, size)))

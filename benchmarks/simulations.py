@@ -33,7 +33,7 @@ SETTINGS = [
 
 
 def simulate(setting: Setting, rng: np.random.Generator) -> dict[str, float]:
-    """For four shares. With groups, each new row is of a new group."""
+    """Measures coverage on one table of four shares. With groups, each new row's is new."""
     rows, count, size, groups = setting
     slopes = rng.normal(0, 0.3, (count, 4)) * (np.arange(count) % 2 == 0)[:, None]
     x = rng.normal(size=(rows + 64, count))

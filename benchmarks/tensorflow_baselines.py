@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 
 
 def closed_form_log_normalizer(logits: Any) -> Any:
-    """The paper's alternating sum, in logs. It fails at ties and beyond about ten classes."""
+    """Returns the paper's alternating sum, which fails at ties and beyond about ten classes."""
     gaps = logits[:, :, None] - logits[:, None, :] + tf.eye(logits.shape[-1], dtype=logits.dtype)
     terms = logits - tf.reduce_sum(tf.math.log(tf.abs(gaps)), -1)
     top = tf.stop_gradient(tf.reduce_max(terms, -1, keepdims=True))

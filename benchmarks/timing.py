@@ -18,7 +18,7 @@ def first_call(function: Callable[[], Any]) -> float:
 def interleaved(
     functions: Mapping[str, Callable[[], Any]], seconds: float, rounds: int = 3
 ) -> dict[str, float]:
-    """The median seconds for a call. The functions take turns, in bursts of about 20 ms."""
+    """Returns the median seconds for a call. The functions take turns, in bursts of about 20 ms."""
     times: dict[str, list[float]] = {name: [] for name in functions}
     bursts = {name: int(0.02 / first_call(f)) + 1 for name, f in functions.items()}
     end = time.perf_counter() + seconds

@@ -19,7 +19,10 @@ NO_FLOAT64 = (
 
 
 def compute_dtype(dtype: str | None) -> str:
-    """float64 stays float64. Half precision is too coarse, so it becomes float32."""
+    """Returns the dtype to compute in.
+
+    float64 stays float64. Half precision is too coarse, so it becomes float32.
+    """
     if dtype is None or "float" not in dtype:
         dtype = keras.config.floatx()
     if dtype != "float64":
@@ -30,12 +33,12 @@ def compute_dtype(dtype: str | None) -> str:
 
 
 def full_precision(policy: Any) -> str:
-    """The dtype to compute in for a Keras dtype policy, or for the global one."""
+    """Returns the dtype to compute in for a Keras dtype policy, or for the global one."""
     return compute_dtype(keras.dtype_policies.get(policy).compute_dtype)
 
 
 def as_tensor(values: Any, dtype: str | None = None) -> Tensor:
-    """A float tensor from a tensor, variable, array, frame or list, also a sparse one."""
+    """Returns a float tensor from a tensor, variable, array, frame or list, also a sparse one."""
     dtype = dtype or compute_dtype(dtype_of(values))
     values = values.toarray() if hasattr(values, "toarray") else dense(values)
     if hasattr(values, "to_numpy"):
@@ -64,14 +67,14 @@ def check_classes(values: Tensor, name: str, axis: int = -1) -> None:
 
 
 def as_rows(values: Any, name: str) -> Tensor:
-    """A checked `[..., K]` tensor in the dtype to compute in."""
+    """Returns a checked `[..., K]` tensor in the dtype to compute in."""
     values = as_tensor(values)
     check_classes(values, name)
     return values
 
 
 def with_concentration(values: Any, concentration: Any, name: str) -> list[Tensor]:
-    """`[values]` as checked rows, or those and the concentration, broadcast together."""
+    """Returns `[values]` as checked rows, or those and the concentration, broadcast together."""
     if concentration is None:
         return [as_rows(values, name)]
     values = as_tensor(values, compute_dtype(dtype_of(values) or dtype_of(concentration)))
@@ -92,7 +95,7 @@ def check_broadcast(given: Tensor, values: Tensor, name: str, what: str = "conce
 
 
 def clash(shape: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-    """Whether two shapes are known not to broadcast."""
+    """Returns whether two shapes are known not to broadcast."""
     pairs = zip(shape[::-1], other[::-1], strict=False)
     return any(a != b and a not in (1, None) and b not in (1, None) for a, b in pairs)
 
@@ -126,7 +129,7 @@ def check_covariance_size(logits: Tensor) -> None:
 def as_targets(
     y_true: Any, y_pred: Tensor, axis: int = -1, dtype: str | None = None, per_class: int = 1
 ) -> Tensor:
-    """`y_true` as a tensor, after checking that `y_pred` has `per_class` outputs for each class."""
+    """Returns `y_true` as a tensor, if `y_pred` has `per_class` outputs for each class."""
     y_true = as_tensor(y_true, dtype or dtype_of(y_pred))
     if None in (getattr(y_true.shape, "rank", 0), getattr(y_pred.shape, "rank", 0)):
         _check_widths_at_run_time(y_true, y_pred, axis, per_class)

@@ -20,7 +20,7 @@ UNSUPPORTED = (
 
 
 def is_supported(concentration: Tensor) -> Tensor:
-    """Whether each value is in the range where the errors are known, up to rounding."""
+    """Returns whether each value is in the range where the errors are known, up to rounding."""
     low, high = CONCENTRATIONS
     return (concentration >= low * (1 - 1e-5)) & (concentration <= high * (1 + 1e-5))
 

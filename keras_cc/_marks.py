@@ -49,19 +49,19 @@ def mark(tensor: Tensor, kind: str, source: Tensor | None = None, **distribution
 
 def mark_of(tensor: Tensor) -> Mark | None:
     for alias in [] if _backend.is_compiling() else _backend.aliases(tensor):
-        if found := _MARKS.get(id(alias)) or getattr(alias, _IN_GRAPH, None):
-            return found
+        if known := _MARKS.get(id(alias)) or getattr(alias, _IN_GRAPH, None):
+            return known
     return None
 
 
 def kind_of_tensor(tensor: Tensor) -> str | None:
-    """What the tensor is on record as holding. A softmax or a sigmoid gives `LAMBDA`."""
-    found = mark_of(tensor)
-    return found.kind if found else LAMBDA if _backend.is_softmax(tensor) else None
+    """Returns what the tensor is on record as holding. A softmax or a sigmoid gives `LAMBDA`."""
+    known = mark_of(tensor)
+    return known.kind if known else LAMBDA if _backend.is_softmax(tensor) else None
 
 
 def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
-    """Whether all rows are non-negative and sum to 1.
+    """Returns whether all rows are non-negative and sum to 1.
 
     Rows of zeros or NaN may be padding, and the tolerance allows for half precision.
     """
@@ -73,7 +73,7 @@ def looks_like_shares(values: Tensor, axis: int = -1) -> bool:
 
 
 def cannot_be_probabilities(values: Tensor) -> Tensor:
-    """Whether any value is outside [0, 1] by more than half precision rounds."""
+    """Returns whether any value is outside [0, 1] by more than half precision rounds."""
     values = readable(values)
     return ops.any((values < -1e-6) | (values > 1.01))
 
@@ -95,7 +95,7 @@ _WEIGHTS = _Weights(name="row_weights", reduction=None, dtype="float32")
 
 
 def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
-    """The mask of `outputs` times the sample weights, or None if there is neither.
+    """Returns the mask of `outputs` times the sample weights, or None if there is neither.
 
     It broadcasts with the rows of `outputs`, as it does in a Keras loss.
     """
@@ -113,7 +113,7 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
 
 
 def zero_rows(values: Tensor, weights: Tensor | None, axis: int = -1) -> Tensor:
-    """`values` with zeros in the rows of weight zero, whatever they held."""
+    """Returns `values` with zeros in the rows of weight zero, whatever they held."""
     if weights is None:
         return values
     unused = weights == 0

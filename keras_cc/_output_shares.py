@@ -8,7 +8,10 @@ from keras_cc._marks import ETA, LAMBDA, SOFTMAX, TILTED
 def predicted_shares(
     outputs: Tensor, kind: str | None, smoothing: float = 0.0, portable: bool = False
 ) -> Tensor:
-    """For outputs with their classes last. `smoothing` is undone, and what stays positive kept."""
+    """Returns the shares that outputs of this kind predict. Their classes are last.
+
+    `smoothing` is taken off, and what stays positive is rescaled to sum to 1.
+    """
     xp = namespace(outputs)
     if kind == TILTED:
         shares = mean(*xp.split(outputs, 2, -1), portable=portable)

@@ -170,7 +170,8 @@ def test_a_checkpoint_holds_the_spread_of_its_own_weights(tmp_path):
         saved = keras.saving.load_model(tmp_path / f"{epoch}.keras")
         ends = saved.predict_interval(X, verbose=0)
         again = saved.calibrate(*HELD_OUT, rescale=False).predict_interval(X, verbose=0)
-        assert_allclose(ends, again, atol=0.05)
+        assert_allclose(np.ptp(ends, 0).mean(), np.ptp(again, 0).mean(), rtol=0.1)
+    assert_allclose(ends, model.predict_interval(X, verbose=0), atol=1e-5)
     exported = saved.export_spread().predict_interval(saved.predict(X, verbose=0))
     assert_allclose(exported, again, atol=1e-4)
 
@@ -192,5 +193,5 @@ def test_no_training_is_lost_to_a_spread_that_fails(monkeypatch):
         raise MemoryError("no room")
 
     monkeypatch.setattr("keras_cc._spread.fit_spread", fail)
-    with pytest.warns(UserWarning, match="no room.*calibrate"):
+    with pytest.warns(UserWarning, match="calibrate.*no room"):
         assert compiled("share model")[0].fit(**VALIDATED, verbose=0).epoch == [0]

@@ -22,14 +22,14 @@ ROUNDING = 1.5e-7
 
 
 def hyperbola(count: int, scale: float, angle: float, step: float) -> tuple[Array, Array]:
-    """The nodes of a midpoint rule, and its weights times the exponential."""
+    """Returns the nodes of a midpoint rule, and its weights times the exponential."""
     u = (np.arange(count) + 0.5) * step
     nodes = scale * (np.sin(angle) + 1j * np.sinh(u + 1j * angle))
     return nodes, scale * np.cosh(u + 1j * angle) * step / np.pi * np.exp(nodes)
 
 
 def integrands(gaps: Array, nodes: Array) -> Array:
-    """For each row, Z's integrand and then those of the first and last means."""
+    """Returns, for each row, Z's integrand and then those of the first and last means."""
     r = 1 / (BASE + np.maximum(1 - gaps / REACH, 0).sum(1, keepdims=True) + gaps)
     poles = 1 / (1 + r[..., None] * nodes)
     product = poles.prod(1)

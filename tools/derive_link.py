@@ -25,7 +25,7 @@ LENIENCE = 8.0
 
 
 class Problem(NamedTuple):
-    """For each group of each row, the error of the mean is `design @ coefficients - goal`."""
+    """A least-squares problem, in which a group's error is `design @ coefficients - goal`."""
 
     design: Array
     goal: Array
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
 
 
 def random_rows(size: int, seed: int) -> tuple[Array, Array]:
-    """The number of classes in each group, and their r at the saddle."""
+    """Returns the number of classes in each group, and their r at the saddle."""
     rng, shape = np.random.default_rng(seed), (size, GROUPS)
     counts = np.exp(rng.exponential(1, shape) * rng.choice([0.2, 0.7, 2.5], (size, 1)))
     counts = np.floor(counts).clip(1, 1e6)
@@ -47,7 +47,7 @@ def random_rows(size: int, seed: int) -> tuple[Array, Array]:
 
 
 def mean_and_slope(counts: Array, r: Array) -> tuple[Array, Array]:
-    """The mean of a class of each group, and its derivative in each group's logit."""
+    """Returns the mean of a class of each group, and its derivative in each group's logit."""
     nodes, weights = DENSE.contour
     z = (r / np.sqrt((counts * r * r).sum(1, keepdims=True)))[..., None] * nodes
     terms = weights * np.exp((counts[..., None] * (z - np.log1p(z))).sum(1))

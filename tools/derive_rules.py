@@ -51,7 +51,10 @@ class Rows(NamedTuple):
 
 
 def make_rows(counts: Array, mass: Array) -> Rows:
-    """A count below 1 in the first group is a concentration that the saddle search takes as 1."""
+    """Returns random rows to fit.
+
+    A count below 1 in the first group is a concentration that the saddle search takes as 1.
+    """
     lift = np.maximum(1 - counts, 0)
     a = np.sqrt(mass / (counts + lift))
     offset = np.concatenate([side * SADDLE_TOLERANCE + (lift * a).sum(1) for side in (-1, 1)])
@@ -64,7 +67,7 @@ def integrand(rule: Rule, rows: Rows, exponents: Array) -> Array:
 
 
 def reference(rows: Rows, order: int) -> Array:
-    """The integral itself, then the average of each power of the pole at each probe."""
+    """Returns the integral itself, then the average of each power of the pole at each probe."""
     nodes = DENSE.contour[0]
     terms = integrand(DENSE, rows, np.einsum("rk,rkn->rn", rows.mass, exponent(rows.a, nodes)))
     total, pole = terms.real.sum(1, keepdims=True), 1 / (1 + rows.probes[..., None] * nodes)
@@ -73,7 +76,7 @@ def reference(rows: Rows, order: int) -> Array:
 
 
 def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: int) -> float:
-    """It takes the steps of `Quadrature`."""
+    """Returns the rule's worst error, by taking the steps of `Quadrature`."""
     rng, tables, mass = np.random.default_rng(0), rule.tables, rows.mass.sum(1, keepdims=True)
     sums = np.einsum("rk,rkm->rm", rows.mass, rule.fractions(rows.a))
     sums *= 1 + rounding * rng.standard_normal(sums.shape)
@@ -112,7 +115,7 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
 
 
 def problems(lowest: float) -> tuple[Rows, Rows]:
-    """The rows to search on, and random ones to check on."""
+    """Returns the rows to search on, and random ones to check on."""
     tops = [count for count in (0.001, 0.05, 0.3, 1, 2, 3, 5, 10, 30, 1e4) if count >= lowest]
     shares = [1e-8, 0.003, 0.01, 0.02, 0.045, 0.06, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95]
     grid = np.array(list(itertools.product(tops, [1, 4, 30, 200, 1e5], shares)))

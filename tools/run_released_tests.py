@@ -16,11 +16,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-COMMITS = {"0.1.0": "305905a", "0.2.0": "3aa521b", "0.3.0": "3cc0fe4"}
+COMMITS = {"0.1.0": "305905a", "0.2.0": "3aa521b", "0.3.0": "3cc0fe4", "0.4.0": "a7e13e9"}
 
 
 def tests_in(root: Path) -> Iterator[tuple[str, str]]:
-    """Each test's id for pytest, and its code."""
+    """Returns each test's id for pytest, and its code."""
     for path in sorted(root.glob("tests/**/test_*.py")):
         for node in ast.parse(path.read_text()).body:
             if isinstance(node, ast.FunctionDef) and node.name.startswith("test"):

@@ -17,7 +17,7 @@ from keras_cc import ContinuousCategorical
 
 
 def dirichlet_fit(mean_log: np.ndarray) -> np.ndarray:
-    """The mean of the maximum-likelihood Dirichlet, by Newton's method on all rows at once."""
+    """Returns the mean of the maximum-likelihood Dirichlet, by Newton's method on all rows."""
     target = mean_log.reshape(-1, mean_log.shape[-1])
     alpha, active = 0.5 / (1 - target), np.arange(len(target))
     for _ in range(200):
@@ -37,7 +37,7 @@ def dirichlet_fit(mean_log: np.ndarray) -> np.ndarray:
 
 
 def simulate(law: str, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The logs of `[n, trials, parameters, 3]` shares, and the true means."""
+    """Returns the logs of `[n, trials, parameters, 3]` shares, and the true means."""
     rng = np.random.default_rng(0)
     if law == "CC":
         truth = ContinuousCategorical(probs=rng.dirichlet(np.ones(3), shape[-1]))

@@ -39,7 +39,7 @@ def network(part: Part, kind: str) -> keras.Model:
 
 
 def conformal(model: ShareModel, held_out: Part, test: Part) -> tuple[np.ndarray, np.ndarray]:
-    """For each share, from its residuals over the root of m (1 - m)."""
+    """Returns conformal intervals for each share, from its residuals over the root of m (1 - m)."""
     seen, new = (model.predict(part.x, 4096, verbose=0) for part in (held_out, test))
     residuals = np.abs(held_out.shares - seen) / np.sqrt(seen * (1 - seen) + 1e-12)
     radii = []
@@ -51,7 +51,7 @@ def conformal(model: ShareModel, held_out: Part, test: Part) -> tuple[np.ndarray
 
 
 def interval_score(low: np.ndarray, high: np.ndarray, test: Part) -> float:
-    """Of Gneiting and Raftery (2007): the width, plus a price for each miss. Lower is better."""
+    """Returns the width plus a penalty for each miss (Gneiting and Raftery, 2007)."""
     miss = np.maximum(low - test.shares, 0) + np.maximum(test.shares - high, 0)
     return float((high - low + 2 / (1 - LEVEL) * miss)[test.x[1]].mean())
 

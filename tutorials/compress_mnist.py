@@ -80,7 +80,7 @@ class Study:
         return pd.DataFrame(rows)
 
     def over_seeds(self, runs: list[Run], label: str) -> pd.DataFrame:
-        """The mean and the standard deviation of the test scores."""
+        """Returns the mean and the standard deviation of the test scores."""
         seeded = [dataclasses.replace(run, seed=seed) for run in runs for seed in self.seeds]
         groups = self.scores(seeded, label).groupby(["method", "temperature", "rate"], sort=False)
         return groups[SCORES].agg([("mean", lambda x: x.mean(skipna=False)), "std"])
@@ -96,7 +96,7 @@ def at_the_authors_rates(temperatures: tuple[float, ...]) -> list[Run]:
 
 
 def candidates(method: str) -> list[Run]:
-    """Twelve settings for every method."""
+    """Returns twelve settings for every method."""
     if method == HARD:
         settings = [(1.0, round(0.001 * 1.35**step, 4)) for step in range(12)]
     else:
@@ -113,7 +113,7 @@ def candidates(method: str) -> list[Run]:
 
 
 def tune(study: Study, methods: list[str]) -> tuple[list[Run], pd.DataFrame]:
-    """For each method, the setting with the best validation accuracy."""
+    """Returns, for each method, the setting with the best validation accuracy."""
     runs = [run for method in methods for run in candidates(method)[: 1 if study.quick else None]]
     scores = study.scores(runs, "tuning", tuning=True)
     return [runs[i] for i in scores.groupby("method", sort=False)["accuracy"].idxmax()], scores
@@ -135,7 +135,7 @@ class Clock(keras.callbacks.Callback):
 
 
 def epoch_times(study: Study, methods: list[str]) -> pd.DataFrame:
-    """Median seconds for an epoch at batch 1,000, with the methods taking turns."""
+    """Returns the median seconds of an epoch at batch 1,000, with the methods taking turns."""
     x, y = study.train.x, study.train.targets(1.0)
     trainers = {
         method: students.make_trainer(Run(method, 1.0, 1e-3, 1000, 1), study.teacher, len(x))

@@ -25,7 +25,7 @@ SIZES = {"linear": 0, "20 units": 20}
 
 
 def compare(table: pd.DataFrame, models: dict[Any, Regression], splits: int, steps: int) -> Any:
-    """Test errors, with zeros as they are and with parties that did not stand as absent."""
+    """Returns test errors, with zeros as they are and with parties that did not stand as absent."""
     rows = {}
     cases = itertools.product(["zeros", "absent"], models, range(splits))
     for treatment, key, seed in tqdm(list(cases), "splits"):
@@ -46,7 +46,7 @@ def convergence(table: pd.DataFrame, models: dict[Any, Regression], steps: int) 
 
 
 def curves(table: pd.DataFrame, models: dict[Any, Regression], steps: int, quick: bool) -> Any:
-    """The paper's comparisons across seeds, optimizers and Dirichlet regularization."""
+    """Returns the paper's comparisons across seeds, optimizers and Dirichlet regularization."""
     data, sizes = split(table, 0, absent=False), list(dict.fromkeys(size for size, _ in models))
     figure, axes = plt.subplots(len(sizes), 4, figsize=(18, 4 * len(sizes)), squeeze=False)
 

@@ -27,7 +27,7 @@ LIVE, STORED = "live", f"top {TOP_K}"
 
 
 class Method(NamedTuple):
-    """Without a loss it is `CCHead` with the trainer's default."""
+    """A way to train the student. Without a loss it is `CCHead` with the trainer's default."""
 
     loss: Any
     gain: float = 1.0  # Above 1, the dense layer also starts at zero, as `CCHead` does.
@@ -59,7 +59,7 @@ def optimizer(data: Sequences, epochs: int, rate: float = RATE) -> keras.Optimiz
 
 
 def perplexity(model: keras.Model, data: Sequences) -> float:
-    """For a model of probabilities, over the positions that are not padding."""
+    """Returns the perplexity of a model of probabilities, over the unpadded positions."""
     total = 0.0
     for start in range(0, len(data.x), 4 * BATCH):
         x, labels = (values[start : start + 4 * BATCH] for values in data)
@@ -95,7 +95,7 @@ class Study:
         ).soft_targets(self.train.x, top_k=min(TOP_K, words), verbose=0)
 
     def run(self, name: str, method: Method, source: str, rate: float, seed: int) -> Any:
-        """The student's perplexity on each held-out text."""
+        """Returns the student's perplexity on each held-out text."""
         key = hashlib.sha256(f"{name, source, rate, seed, self.words, self.epochs}".encode())
         for text in self.train, *self.texts.values():
             key.update(text.x.data)

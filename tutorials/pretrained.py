@@ -27,7 +27,7 @@ Parts = list[np.ndarray]  # The places of the training, validation and test rows
 
 
 def dirichlet_multinomial(logits: np.ndarray, votes: np.ndarray, parts: Parts) -> dict[str, float]:
-    """The rival. Its concentration, temperature and biases are fitted to the validation rows."""
+    """Scores the rival, whose concentration, temperature and biases fit the validation rows."""
 
     def alpha(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.exp(point[0]) * special.softmax(point[1] * logits[rows] + point[2:], 1)
@@ -88,7 +88,10 @@ def plot(model: ShareModel, features: np.ndarray, text: np.ndarray, votes: np.nd
 def distil(
     tokens: np.ndarray, soft: np.ndarray, parts: Parts, make_student: Any, quick: bool
 ) -> pd.DataFrame:
-    """Each loss chooses its rate by the validation rows' `teacher_kl`, and runs two seeds."""
+    """Distils the teacher with each loss.
+
+    Each loss chooses its rate by the validation rows' `teacher_kl`, and runs two seeds.
+    """
     # The rows are in order of length. Batches of like lengths, in a random order, need no padding.
     batches = np.split(parts[0], range(32, len(parts[0]), 32))
     order = [*np.random.default_rng(0).permutation(len(batches) - 1), -1]

@@ -32,7 +32,7 @@ def triangles() -> Any:
 
 
 def histograms(sizes: list[int], proposals: int) -> tuple[Any, pd.DataFrame]:
-    """For 100 draws of lambda from Dirichlet(1 / K), censored at `proposals`."""
+    """Counts proposals for 100 draws of lambda from Dirichlet(1 / K), censored at `proposals`."""
     figure, axes = plt.subplots(1, len(sizes), figsize=(4 * len(sizes), 3.2), squeeze=False)
     medians = {}
     for axis, size in zip(axes[0], tqdm(sizes, "classes"), strict=True):

@@ -58,7 +58,7 @@ def network(part: Part, method: str) -> keras.Model:
 
 
 def dirichlet_loss(counts: bool) -> Any:
-    """For log concentrations. It scores zeros as ShareModel does."""
+    """Returns a loss for log concentrations, which scores zeros as ShareModel does."""
     tilted = TiltedDirichletLoss(RESOLUTION, reduction=None)
 
     def loss(y: Any, logs: Any) -> Any:

@@ -54,7 +54,10 @@ def fetch(folder: Path) -> Path:
 
 
 def perplexity(topics: np.ndarray, counts: sparse.csr_array) -> float:
-    """For `[topics, words]` probabilities. Shares are fitted by EM, with half a pseudo-count."""
+    """Returns the perplexity under `[topics, words]` probabilities.
+
+    A document's shares are fitted by EM, with half a pseudo-count.
+    """
     table = counts.tocoo()
     seen = np.random.default_rng(0).binomial(table.data, 0.5)
     shares, by_word = np.ones((counts.shape[0], len(topics))), topics.T[table.col]

@@ -16,7 +16,7 @@ PORTABLE = contextvars.ContextVar("portable", default=False)  # While such a ker
 
 
 def dtype_of(values: Any) -> str | None:
-    """The dtype of an array or tensor; None for plain Python data."""
+    """Returns the dtype of an array or tensor; None for plain Python data."""
     if hasattr(values, "to_numpy"):
         values = values.to_numpy()
     if not hasattr(values, "dtype") or str(values.dtype) == "object":
@@ -25,7 +25,7 @@ def dtype_of(values: Any) -> str | None:
 
 
 def keeps_float64() -> bool:
-    """Whether `keras.ops` computes in float64 when given float64."""
+    """Returns whether `keras.ops` computes in float64 when given float64."""
     return bool(keras.backend.result_type("float64", "float64") == "float64")
 
 
@@ -42,12 +42,15 @@ def call_portably(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 
 def evaluated(gradient: Any) -> Tensor | None:
-    """A rule's gradient, which the rule may have put off."""
+    """Returns a rule's gradient, which the rule may have put off."""
     return gradient() if isinstance(gradient, types.FunctionType) else gradient
 
 
 def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: int) -> Any:
-    """For a compiled loop, which measures and moves in each step, so that each is traced once."""
+    """Runs `settle` as a compiled loop.
+
+    It measures and moves in each step, so that each is traced once.
+    """
 
     def step(point: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
         unsettled, *sums = measure(point)
@@ -67,7 +70,7 @@ def state_of(model: Any, only_trained: bool = False) -> set[int]:
 
 
 def callers() -> Iterator[types.FrameType]:
-    """The frames on the stack, from the innermost."""
+    """Returns the frames on the stack, from the innermost."""
     frame = inspect.currentframe()
     frame = frame and frame.f_back
     while frame:
@@ -76,7 +79,7 @@ def callers() -> Iterator[types.FrameType]:
 
 
 def row_buckets(width: int | None) -> list[int]:
-    """The row counts that a kernel is compiled for, in increasing order.
+    """Returns the row counts that a kernel is compiled for, in increasing order.
 
     XLA compiles once for each shape, so rows are padded to the next of these. Small arrays,
     where padding is cheaper than a call, share one size, which holds Keras's default batch if
@@ -94,6 +97,6 @@ def row_buckets(width: int | None) -> list[int]:
 
 
 def bucket_of(rows: int, width: int | None) -> int:
-    """The smallest of `row_buckets` that holds `rows`."""
+    """Returns the smallest of `row_buckets` that holds `rows`."""
     buckets = row_buckets(width)
     return buckets[bisect.bisect_left(buckets, rows)]

@@ -34,7 +34,10 @@ layer_seed = another  # Several devices draw one array between them.
 def run(
     loop: Kernel, count: int, seed: Tensor, natural: list[Tensor], plan: Plan
 ) -> tuple[Tensor, Tensor]:
-    """It pads under `jit` too, so that a seed gives the same draws there."""
+    """Runs the rejection loop on padded rows.
+
+    It pads under `jit` too, so that a seed gives the same draws there.
+    """
     rows, width = natural[0].shape
     total, padding = count * rows, [(0, bucket_of(rows, width) - rows), (0, 0)]
     natural = [jnp.pad(jax.lax.stop_gradient(x), padding, constant_values=1) for x in natural]

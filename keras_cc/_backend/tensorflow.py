@@ -58,7 +58,10 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
 
 
 def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
-    """Each step of `run` is a call of its own, and together they outlast a small kernel."""
+    """Calls a compiled kernel directly on NumPy arrays.
+
+    Each step of `run` is a call of its own, and together they outlast a small kernel.
+    """
     specs = tuple(tf.TensorSpec([None, *array.shape[1:]], array.dtype) for array in arrays)
     outputs = traced(kernel, specs, plan).concrete(*map(tf.constant, arrays))
     return [output.numpy() for output in outputs]
@@ -87,7 +90,7 @@ def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
 
 
 def _varying_marker() -> list[Tensor]:
-    """In the body of a vectorized map, an empty tensor that differs between its steps.
+    """Returns, in the body of a vectorized map, an empty tensor that differs between its steps.
 
     The map copies an operation whose inputs are the same for all steps, such as a variable's
     value, and asks for no rule. A tape would then miss the custom gradient.

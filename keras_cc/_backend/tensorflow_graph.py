@@ -29,7 +29,7 @@ def is_softmax(tensor: Tensor) -> bool:
 
 
 def _row_sum(tensor: Tensor, depth: int) -> float:
-    """What a row sums to, if the graph shows a combination of softmaxes; else NaN."""
+    """Returns what a row sums to, if the graph shows a combination of softmaxes; else NaN."""
     if softmax_input(tensor) is not None:
         return 1.0
     if depth == 0 or not tf.is_symbolic_tensor(tensor):

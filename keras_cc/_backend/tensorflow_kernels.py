@@ -12,7 +12,7 @@ from keras_cc._backend.common import bucket_of, row_buckets
 
 
 def padded_rows(rows: Tensor, width: int | None) -> Tensor:
-    """The compiled size for `rows`, which is an int or a scalar tensor."""
+    """Returns the compiled size for `rows`, which is an int or a scalar tensor."""
     if isinstance(rows, int):
         return bucket_of(rows, width)
     buckets = row_buckets(width)
@@ -34,7 +34,10 @@ class Traced:
         self._any_rows = self._function(self._for_any_rows)
 
     def for_rows(self, rows: int | None) -> Kernel:
-        """The function for `[rows, K]` arrays. In a graph, all its results are of one operation."""
+        """Returns the function for `[rows, K]` arrays.
+
+        In a graph, all its results are of one operation.
+        """
         if rows is None:
             return self._any_rows
         if 0 < rows <= self._plain_rows:
@@ -46,7 +49,7 @@ class Traced:
         return self._any_rows if rows == 0 or self.plan.plain_up_to else self._compiled_for(rows)
 
     def plain_if(self, small: Tensor, *arrays: Tensor) -> tuple[Tensor, ...]:
-        """For a caller that pads its own arrays."""
+        """Calls the plain or the compiled kernel, for a caller that pads its own arrays."""
         if tf.is_symbolic_tensor(small):
             return tf.cond(small, lambda: self.plain(*arrays), lambda: self.compiled(*arrays))
         return (self.plain if small else self.compiled)(*arrays)

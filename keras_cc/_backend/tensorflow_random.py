@@ -15,7 +15,10 @@ _SALT = int(hashlib.sha512(b"continuous_categorical").hexdigest(), 16) % (2**31 
 
 
 def uniform(shape: Any, seed: Tensor, dtype: Any) -> Tensor:
-    """They are made from bits, because a seed's floats differ with and without XLA."""
+    """Returns uniform numbers.
+
+    They are made from bits, because a seed's floats differ with and without XLA.
+    """
     info, integer = np.finfo(dtype.as_numpy_dtype), tf.as_dtype(f"uint{8 * dtype.size}")
     # Philox is the default, but XLA's code for it is ten times faster when it is named.
     bits = tf.random.stateless_uniform(shape, seed, None, None, integer, alg="philox")

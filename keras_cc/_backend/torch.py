@@ -23,7 +23,7 @@ torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 def _is_wrapped(tensor: Tensor) -> bool:
-    """Whether a transformation of `torch.func` is at work on this tensor."""
+    """Returns whether a transformation of `torch.func` is at work on this tensor."""
     return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
 
 

@@ -22,7 +22,7 @@ maximum, minimum = torch.clamp_min, torch.clamp_max
 
 
 def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """It makes no pass over the classes for a choice of whole rows that none takes."""
+    """Chooses as `torch.where` does, but skips a choice of whole rows that none takes."""
     if isinstance(chosen, float) and torch.is_tensor(other) and other.ndim == condition.ndim == 2:
         whole_rows = len(condition) == len(other) and condition.shape[1] == 1 < other.shape[1]
         if not (is_recording() or condition.is_meta) and whole_rows and not condition.any():
@@ -31,7 +31,7 @@ def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def is_recording() -> bool:
-    """Whether an export is recording the operations, which then must not depend on values."""
+    """Returns whether an export is recording, so that no operation may depend on values."""
     return bool(torch.jit.is_tracing() or torch.compiler.is_exporting())
 
 
@@ -44,7 +44,7 @@ def shape(x: Tensor) -> Any:
 
 
 def cast(x: Any, dtype: Any) -> Tensor:
-    """A number stays on the CPU, from where it combines with a tensor on any device."""
+    """Returns a number stays on the CPU, from where it combines with a tensor on any device."""
     dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
     return x.to(dtype) if torch.is_tensor(x) else torch.scalar_tensor(x, dtype=dtype)
 
@@ -71,7 +71,7 @@ def cumsum(x: Tensor, axis: int) -> Tensor:
 
 
 def segment_max(x: Tensor, segments: Tensor, count: int) -> Tensor:
-    """For integers."""
+    """Returns the largest of the integers in each segment."""
     lowest = x.new_full((count,), torch.iinfo(x.dtype).min)
     return lowest.scatter_reduce_(0, segments.long(), x, "amax")
 

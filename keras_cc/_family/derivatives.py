@@ -21,7 +21,7 @@ def with_slopes(
     rules: Sequence[GradientRule],
     in_targets: Callable[..., Tensor] | None = None,
 ) -> Tensor:
-    """A value for each row, with the gradients that its kernel gave beside it.
+    """Returns a value for each row, with the gradients that its kernel gave beside it.
 
     The `slopes` are in the last of the `arrays`, and each has a rule for its own gradients. One
     array before those holds targets. Their slope is `in_targets(*arrays)`, if it is asked for.
@@ -32,15 +32,15 @@ def with_slopes(
     def rule(upstream: Tensor, *given: Tensor) -> list[Tensor]:
         inputs, column = given[:count], upstream[..., None]
         pairs = zip(given[count:], rules, strict=True)
-        found = [column * xp.with_gradient(slope, own, *inputs) for slope, own in pairs]
+        gradients = [column * xp.with_gradient(slope, own, *inputs) for slope, own in pairs]
         leading = None if in_targets is None else lambda: column * in_targets(*inputs)
-        return [*[leading] * (count - len(found)), *found, *[None] * len(found)]
+        return [*[leading] * (count - len(gradients)), *gradients, *[None] * len(gradients)]
 
     return xp.with_gradient(value, rule, *arrays, *slopes)
 
 
 def rule_of(kernel: Kernel) -> GradientRule:
-    """The gradients of a kernel that has one output."""
+    """Returns the gradients of a kernel that has one output."""
 
     def rule(upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
         return [

@@ -15,7 +15,10 @@ _PLAN = Plan(plain_up_to=2048)
 
 
 def divergence(p: Tensor, q: Tensor) -> Tensor:
-    """KL(p || q) for logits with the same absent classes."""
+    """Returns KL(p
+
+    | q) for logits with the same absent classes.
+    """
     xp = namespace(p)
     value, *slopes = xp.run(_kernel, p, q, plan=_PLAN)
     formulas = lambda p, q: -covariance_product(p, _step(p, q)), lambda p, q: mean(q) - mean(p)

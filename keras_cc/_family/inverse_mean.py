@@ -66,7 +66,7 @@ def _inverse_rule(upstream: Tensor, shares: Tensor, logits: Tensor, *alpha: Tens
 
 
 def _solve(logits: Tensor, vector: Tensor, *alpha: Tensor) -> Tensor:
-    """An `x` with `covariance @ x = vector`, for a vector that sums to 0."""
+    """Returns an `x` with `covariance @ x = vector`, for a vector that sums to 0."""
     xp = namespace(logits)
     solution = xp.run(_solve_kernel, logits, vector, *alpha)[0]
     return xp.with_gradient(solution, _solve_rule, logits, vector, *alpha)
@@ -87,7 +87,7 @@ def _solve_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tenso
 
 
 def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
-    """The solver works in units of r, whose square may underflow."""
+    """Returns the solver works in units of r, whose square may underflow."""
     return namespace(values).where(rows.r == 0, 0.0, values / rows.r)
 
 

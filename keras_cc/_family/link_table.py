@@ -11,7 +11,7 @@ from keras_cc._arrays import Tensor
 
 
 def shape_of(s3: Tensor, s4: Tensor, s5: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The polynomials' variables: the scaled mean, variance and skew of b, weighted by b^2."""
+    """Returns the polynomials' variables: b's scaled mean, variance and skew, weighted by b^2."""
     return 2 * s3 - 1, 8 * (s4 - s3 * s3), 30 * (s5 - s3 * (3 * s4 - 2 * s3 * s3))
 
 

@@ -14,21 +14,21 @@ def log_normalizer(logits: Tensor, *alpha: Tensor) -> Tensor:
 
 
 def log_normalizer_alone(logits: Tensor, alpha: Tensor) -> Tensor:
-    """The same, sooner, for a caller that seldom takes its gradients."""
+    """Returns log Z sooner than `log_normalizer`, for a caller that seldom takes its gradients."""
     xp = namespace(logits)
     value = xp.run(_value_kernel, logits, alpha)[0]
     return xp.with_gradient(value, _late_rule, logits, alpha)
 
 
 def mean(logits: Tensor, *alpha: Tensor, portable: bool = False) -> Tensor:
-    """The mean; `portable` keeps XLA out of a graph."""
+    """Returns the mean; `portable` keeps XLA out of a graph."""
     xp = namespace(logits)
     value = xp.run(_mean_kernel, logits, *alpha, plan=Plan(portable=portable))[0]
     return xp.with_gradient(value, mean_rule, logits, *alpha)
 
 
 def mean_log(logits: Tensor, alpha: Tensor) -> Tensor:
-    """The expected log of each share; 0 for an absent class."""
+    """Returns the expected log of each share; 0 for an absent class."""
     xp = namespace(logits)
     value = xp.run(_log_normalizer_kernel, logits, alpha)[2]
     return xp.with_gradient(value, mean_log_rule, logits, alpha)
@@ -43,7 +43,7 @@ def covariance(logits: Tensor, *alpha: Tensor) -> Tensor:
 
 
 def covariance_product(logits: Tensor, vector: Tensor, *alpha: Tensor) -> Tensor:
-    """The covariance times a vector of the same shape as the logits."""
+    """Returns the covariance times a vector of the same shape as the logits."""
     return differentiable(_covariance_product_kernel, logits, vector, *alpha)
 
 
@@ -84,7 +84,7 @@ def _mean_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
 def _smooth_kernel(
     statistic: Callable[..., Tensor], logits: Tensor, *alpha: Tensor
 ) -> tuple[Tensor]:
-    """A statistic of each class, in a form that can itself be differentiated."""
+    """Returns a statistic of each class, in a form that can itself be differentiated."""
     rows = SecondMoments(logits, *alpha)
     return (rows.outer(statistic(rows)),)
 

@@ -16,7 +16,9 @@ _MOST_THREADS = 8
 def in_fixed_blocks(
     kernel: Kernel, *arrays: Any, entries: int = ENTRIES, plan: Plan = USUAL
 ) -> list[np.ndarray]:
-    """For `[..., width]` arrays of one batch shape. A block holds about `entries` of the first.
+    """Runs a compiled kernel on `[..., width]` arrays of one batch shape, in blocks.
+
+    A block holds about `entries` of the first array.
 
     With the `plan` that the kernel has in `run`, the two share what is traced and compiled.
     """
@@ -39,5 +41,5 @@ def in_fixed_blocks(
     else:  # XLA gives so small a block one core.
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             parts.extend(pool.map(run, starts))
-    found = map(np.concatenate, zip(*parts, strict=True))
-    return [x[:rows].reshape((*batch, *x.shape[1:])) for x in found]
+    outputs = map(np.concatenate, zip(*parts, strict=True))
+    return [x[:rows].reshape((*batch, *x.shape[1:])) for x in outputs]

@@ -13,12 +13,12 @@ _PLAN = Plan(block=ENTRIES)
 
 
 def quantile(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
-    """For `[..., K]` tensors of one shape and dtype."""
+    """Returns each share's quantile, for `[..., K]` tensors of one shape and dtype."""
     return namespace(logits).run(_kernel, logits, alpha, probability, plan=_PLAN)[0]
 
 
 def quantile_of_arrays(*arrays: np.ndarray) -> np.ndarray:
-    """The same for NumPy arrays."""
+    """Returns what `quantile` does, for NumPy arrays."""
     return in_fixed_blocks(_kernel, *arrays, plan=_PLAN)[0]
 
 
@@ -28,7 +28,7 @@ def log_odds_table(logits: Tensor, alpha: Tensor, levels: np.ndarray) -> Tensor:
 
 
 def _log_odds(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
-    """As `log_odds_quantiles`, with the shares that are constant, and NaN for an invalid row."""
+    """Extends `log_odds_quantiles` to constant shares, and gives NaN for an invalid row."""
     xp = namespace(logits)
     absent = logits == -math.inf
     valid = xp.all(absent | (is_supported(alpha) & (logits < math.inf)), -1, keepdims=True)

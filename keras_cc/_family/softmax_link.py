@@ -27,11 +27,11 @@ class SoftmaxLink:
     temperature: float
 
     def smoothing_for(self, count: Tensor) -> Tensor:
-        """The smoothing for `count` present classes. Saved models depend on the default."""
+        """Returns the smoothing for `count` present classes. Saved models depend on the default."""
         return 1 / (1 + (30 / count) ** 0.8) if self.smoothing is None else self.smoothing
 
     def logits(self, outputs: Tensor) -> Tensor:
-        """The CC's `[rows, K]` logits, by plain operations that can be differentiated."""
+        """Returns the CC's `[rows, K]` logits, by plain operations that can be differentiated."""
         rows = LinkedRows(outputs, self)
         return rows.outer(rows.logits)
 
@@ -72,7 +72,7 @@ class LinkedRows(Layout):
         return (1 - self.smoothing) * shares + self.xp.where(self.absent, 0.0, self._uniform)
 
     def log_mean_gradient(self, upstream: Tensor) -> Tensor:
-        """Given the gradient of the logits, that of log(mean), by the chain rule written out.
+        """Turns a gradient in the logits into one in log(mean), by the chain rule written out.
 
         It is several times faster than what the backends derive from `logits`.
         """
@@ -96,7 +96,7 @@ class LinkedRows(Layout):
         return upstream * self._reciprocal + (own + shared) * (b * self.scale)
 
     def output_gradient(self, log_mean_gradient: Tensor) -> Tensor:
-        """Given the gradient of log(mean), that of the outputs."""
+        """Turns a gradient in log(mean) into one in the outputs."""
         weighted = log_mean_gradient
         if self.link.smoothing != 0:
             weighted = weighted * ((1 - self.smoothing) * self.softmax * self._reciprocal)

@@ -9,7 +9,7 @@ from keras_cc._kernel.censoring import Censored
 from keras_cc._kernel.contour import Quadrature
 from keras_cc._kernel.few_classes import first_order
 from keras_cc._kernel.gamma import log_peak, log_peak_slope
-from keras_cc._kernel.integral import Integral, Rows, Untilted
+from keras_cc._kernel.integral import Integral, ParameterRows, Untilted
 from keras_cc._kernel.one_share.panels import log_odds_quantiles
 from keras_cc._kernel.passes.for_backend import class_sum, contract, gaps_of, non_negative
 from keras_cc._kernel.passes.layout import Layout

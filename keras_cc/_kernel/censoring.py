@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_cc._arrays import Tensor, namespace
 from keras_cc._kernel.gamma import log_peak, log_peak_slope
-from keras_cc._kernel.integral import Rows
+from keras_cc._kernel.integral import ParameterRows
 from keras_cc._kernel.saddle import exact_saddle
 
 # The series needs about 16 sqrt(alpha) terms at worst, and a handful as a rule.
@@ -20,7 +20,7 @@ class Censored:
     the rate `saddle + gap`. Every attribute but `saddle` is 0 for the other classes.
     """
 
-    def __init__(self, rows: Rows, zero: Tensor, resolution: Tensor) -> None:
+    def __init__(self, rows: ParameterRows, zero: Tensor, resolution: Tensor) -> None:
         self.xp = xp = rows.xp
         self.rows, self.zero, alpha = rows, zero, rows.alpha
         self.saddle = exact_saddle(rows.gap, alpha, rows.axis)
@@ -45,13 +45,13 @@ class Censored:
         )
 
     def log_integral(self) -> Tensor:
-        """The log of the average of `x^(alpha - 1) exp(-rate x)`, summed over the zeros."""
+        """Returns the log of the average of `x^(alpha - 1) exp(-rate x)`, summed over the zeros."""
         alpha = self.rows.alpha
         complete = alpha * (self.xp.log(alpha / self.rate) - 1) - log_peak(alpha)
         return self.rows.total(self._only(complete) + self.log_density)
 
     def gradients(self) -> tuple[Tensor, Tensor]:
-        """Those of `log_integral` in the logits and in alpha, which also move the saddle."""
+        """Returns the gradients of `log_integral` in the logits and alpha, through the saddle."""
         rows = self.rows
         r = 1 / (self.saddle + rows.gap)
         through_saddle = r * (rows.total(self.share) / rows.total(rows.alpha * r * r))
@@ -62,7 +62,7 @@ class Censored:
 
 
 def _series(alpha: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum over n of `x^n / ((alpha + 1) ... (alpha + n))`, and its derivative in alpha.
+    """Returns the sum over n of `x^n / ((alpha + 1) ... (alpha + n))`, and its derivative in alpha.
 
     The backends' incomplete gamma functions underflow, and PyTorch's has no such derivative.
     """

@@ -76,18 +76,18 @@ class Quadrature(Integral):
         return 1 - self.a * self.average(self.basis.tables.slope)
 
     def log_factor(self) -> Tensor:
-        """`E[log x] - log(alpha r)`."""
+        """Returns `E[log x] - log(alpha r)`."""
         return -log_peak_slope(self.alpha) - self.a * self.average(self.basis.tables.log_slope)
 
     def mean_log(self) -> Tensor:
-        """`E[log x]`, which is the gradient of log Z in alpha. An absent class gets 0."""
+        """Returns `E[log x]`, which is the gradient of log Z in alpha. An absent class gets 0."""
         xp = self.xp
         absent = self.gap == math.inf
         scale = xp.where(absent, 1.0, self.alpha * self.r)
         return xp.where(absent, 0.0, xp.log(scale) + self.log_factor())
 
     def average(self, table: NDArray[Any], terms: Tensor | None = None) -> Tensor:
-        """For each class, the average over nodes of the function of `a` that `table` fits.
+        """Averages over the nodes, for each class, the function of `a` that `table` fits.
 
         `terms` replaces the integrand with other real and then imaginary parts.
         """
@@ -95,7 +95,7 @@ class Quadrature(Integral):
         return self.basis.evaluate(contract(terms, parts(table.conj()).T), self._sum)
 
     def _by_parts(self, mass: Tensor, sums: Tensor, excess: Tensor) -> Tensor:
-        """The integral. Where the mass is small its terms cancel, so it is taken by parts.
+        """Returns the integral. Where the mass is small its terms cancel, so it is taken by parts.
 
         The integrand's derivative integrates to 0, and is the integrand times
         `sum(alpha a^2 w / (1 + a w)) - excess`. That sum is as small as the mass.
@@ -108,7 +108,9 @@ class Quadrature(Integral):
 
 
 def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False) -> Tensor:
-    """From each row's mass, sums of the basis and excess: the real and then the imaginary parts.
+    """Returns the integrand's real and then imaginary parts at the nodes.
+
+    `sums` holds each row's mass, its sums of the basis, and its excess.
 
     The second are the real parts of the integrand over i, so XLA fills both in one loop.
     """
@@ -122,11 +124,11 @@ def integrand(rule: Rule, tables: Tables, sums: Tensor, only_real: bool = False)
 
 @functools.cache
 def _exponents(rule: Rule, tables: Tables) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The map from a row's sums to the log of the integrand, and the logs of the weights."""
+    """Returns the map from a row's sums to the integrand's log, and the logs of the weights."""
     nodes, weights = rule.contour
     return np.vstack([tables.exponent, -nodes]), np.log(weights)
 
 
 def parts(values: NDArray[Any]) -> NDArray[Any]:
-    """The real parts and then the imaginary ones, along the last axis."""
+    """Returns the real parts and then the imaginary ones, along the last axis."""
     return np.concatenate([values.real, values.imag], -1)

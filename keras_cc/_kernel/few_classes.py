@@ -19,7 +19,7 @@ _NODES, _WEIGHTS = np.transpose(FEW_NODES_AND_WEIGHTS)
 
 
 def first_order(logits: Tensor, concentration: Tensor | None = None) -> Integral:
-    """The cheapest way to log Z and the mean of `[rows, K]` logits."""
+    """Returns the cheapest way to log Z and the mean of `[rows, K]` logits."""
     few = (logits.shape[-1] or math.inf) <= FEW_CLASSES
     if few and namespace(logits).dtype_of(logits) == "float32" and concentration is None:
         return FewClasses(logits)

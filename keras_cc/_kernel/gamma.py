@@ -15,7 +15,7 @@ _SIZES = {"float32": (3, 4), "float64": (8, 7)}
 
 
 def log_peak(alpha: Tensor, times: Tensor = None) -> Tensor:
-    """`alpha log alpha - alpha - lgamma(alpha)`: the log density at 1 of a gamma of mean 1.
+    """Returns `alpha log alpha - alpha - lgamma(alpha)`: the log density at 1 of a gamma of mean 1.
 
     `times` multiplies that density, which saves the caller a logarithm.
     """
@@ -32,7 +32,7 @@ def log_peak(alpha: Tensor, times: Tensor = None) -> Tensor:
 
 
 def log_peak_slope(alpha: Tensor) -> Tensor:
-    """`log alpha - digamma(alpha)`, the derivative of `log_peak`."""
+    """Returns `log alpha - digamma(alpha)`, the derivative of `log_peak`."""
     xp = namespace(alpha)
     steps, terms = _SIZES[xp.dtype_of(alpha)]
     inverse = 1 / (alpha + steps)

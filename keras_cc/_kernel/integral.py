@@ -17,7 +17,7 @@ from keras_cc._kernel.residues import is_residue
 from keras_cc._limits import is_supported
 
 
-class Rows(Layout):
+class ParameterRows(Layout):
     """`[rows, K]` parameters in the inner layout. `alpha` is None for the CC.
 
     If `checked`, an unsupported concentration becomes NaN. That of an absent class is not used.
@@ -44,17 +44,17 @@ class Rows(Layout):
         return self.gaps.values
 
     def on_absent(self, shares: Tensor, targets: Tensor) -> Tensor:
-        """The loss of each share if its class is absent: 0 for a zero, and otherwise not finite."""
+        """Returns each share's loss if its class is absent. It is finite only for a zero."""
         classes = self.logits.shape[self.axis]
         return self.xp.where(is_residue(shares, targets, classes), 0.0, shares + math.inf)
 
     def weighted(self, values: Tensor) -> Tensor:
-        """`alpha * values`."""
+        """Returns `alpha * values`."""
         return values if self.alpha is None else self.alpha * values
 
 
-class Integral(Rows, abc.ABC):
-    """Rows, and a contour that crosses the real axis near `top + shift`."""
+class Integral(ParameterRows, abc.ABC):
+    """ParameterRows, and a contour that crosses the real axis near `top + shift`."""
 
     shift: Tensor
     r: Tensor  # 1 / (shift + gap)
@@ -62,10 +62,13 @@ class Integral(Rows, abc.ABC):
 
     @abc.abstractmethod
     def mean_factor(self) -> Tensor:
-        """`mean / (alpha r)`, which is of order one."""
+        """Returns `mean / (alpha r)`, which is of order one."""
 
     def shifted_log_normalizer(self, shares: Tensor = None, targets: Tensor = None) -> Tensor:
-        """`log Z - max(logits)`; given the CC's shares of `targets`, `log Z - shares . logits`."""
+        """Returns `log Z - max(logits)`.
+
+        Given the CC's shares of `targets`, it returns `log Z - shares . logits`.
+        """
         xp = self.xp
 
         def term(gap: Tensor, share: Tensor = None, _: Tensor = None) -> Tensor:
@@ -82,7 +85,7 @@ class Integral(Rows, abc.ABC):
         return self.shift - total + xp.log(self.integral)
 
     def _tilted_terms(self) -> Tensor:
-        """`shift + sum(lgamma(alpha) + alpha log r)`, whose terms may be far larger than it is.
+        """Returns `shift + sum(lgamma(alpha) + alpha log r)`, without cancelling large terms.
 
         This form is stationary in m = alpha r, so rounding m costs nothing. A share near 1 is
         taken from 1 before the others are.

@@ -5,7 +5,9 @@ from keras_cc._limits import RESIDUE
 
 
 def is_residue(shares: Tensor, given: Tensor, classes: int | None) -> Tensor:
-    """Whether each share is such a zero. `given` holds them before they were divided by their sum.
+    """Returns whether each share is only what rounding left of a zero.
+
+    `given` holds the shares before they were divided by their sum.
 
     A float32 residue is as large as a real share may be, but has only a few binary digits. Either
     kind must also be far below the uniform share.

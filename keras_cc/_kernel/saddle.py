@@ -16,7 +16,9 @@ _LONG, _VERY_LONG = 512, 16_384
 
 
 class Saddle(NamedTuple):
-    """With `r = 1 / (point + gap)`: `excess = sum(alpha r) - 1` and `squares = sum(alpha r^2)`.
+    """A point near the saddle, and the sums there.
+
+    With `r = 1 / (point + gap)`, `excess = sum(alpha r) - 1` and `squares = sum(alpha r^2)`.
 
     `sigma` is the root of the second, and alone includes the lift.
     """
@@ -69,7 +71,7 @@ def find_saddle(
 
 
 def exact_saddle(gap: Tensor, alpha: Tensor, axis: int, guess: Tensor | None = None) -> Tensor:
-    """The saddle to the dtype's precision, for any positive alpha.
+    """Returns the saddle to the dtype's precision, for any positive alpha.
 
     `1 / sum(alpha r)` is concave, so Newton's iterates rise to it from a lower bound. From a
     `guess` that is too high, the first one falls below it.

@@ -19,11 +19,11 @@ class SecondMoments(Quadrature):
     order = 2
 
     def covariance_product(self, vector: Tensor) -> Tensor:
-        """The covariance times `vector`, in time linear in K."""
+        """Returns the covariance times `vector`, in time linear in K."""
         return self.r * self.relative_product(vector)
 
     def relative_product(self, vector: Tensor) -> Tensor:
-        """`covariance_product / r`. It holds no `r^2`, which underflows for a tiny share."""
+        """Returns `covariance_product / r`, with no `r^2`, which underflows for a tiny share."""
         xp = self.xp
         mass = self.weighted(self.a * self.a)
         vector = xp.where(self.r == 0, 0.0, vector)
@@ -48,7 +48,7 @@ class SecondMoments(Quadrature):
         return xp.where(self.dominant > 0, self.covariance_product(self.dominant), direct)
 
     def covariance(self) -> Tensor:
-        """The whole matrix, as `[rows, K, K]`."""
+        """Returns the whole matrix, as `[rows, K, K]`."""
         xp = self.xp
         nodes = self.rule.contour[0]
         # The slope 1 / (1 / w + a) of each class at each node: [K, nodes, rows].
@@ -112,7 +112,7 @@ class SecondMoments(Quadrature):
         return values[0] - self.xp.sum(self._times_weights(values)[0], -2, keepdims=True), values[1]
 
     def _summed_slope(self, vector: Tensor) -> Complex:
-        """At each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
+        """Returns, at each node, the sum over classes of `a^2 * vector * w / (1 + a w)`."""
         xp = self.xp
         constant = self.as_row(self.total(self.a * self.a * vector))
         sums = xp.concatenate([constant, self.basis.sums(vector)])

@@ -11,12 +11,12 @@ from keras_cc._marks import ETA, SHARES, TILTED
 from keras_cc._outputs.meaning import LOGITS, Meaning
 from keras_cc.layers import CCHead, SharesLayer, TiltedDirichletHead
 
-Reader = Callable[[Any], Meaning]
+ReadPart = Callable[[Any], Meaning]
 _LINEAR = (layers.Dense, layers.EinsumDense, layers.Conv1D, layers.Conv2D, layers.Conv3D)
 
 
 def parts_of(model: Any) -> Iterator[Any]:
-    """The layers inside, at any depth."""
+    """Returns the layers inside, at any depth."""
     wrapped = [model.layer] if isinstance(model, layers.Wrapper) else []
     for layer in getattr(model, "layers", wrapped):
         yield layer
@@ -27,8 +27,8 @@ def heads_in(model: Any) -> list[keras.Layer]:
     return [part for part in parts_of(model) if isinstance(part, CCHead | TiltedDirichletHead)]
 
 
-def read_graph(layer: Any, read: Reader) -> Meaning:
-    """The meaning of a layer's or a model's outputs. `read` gives that of a part of it."""
+def read_graph(layer: Any, read: ReadPart) -> Meaning:
+    """Returns the meaning of a layer's or a model's outputs. `read` gives that of a part of it."""
     if isinstance(layer, layers.TimeDistributed):
         return read(layer.layer)
     if not isinstance(layer, keras.Sequential | keras.Function):
@@ -55,7 +55,7 @@ def _of_layer(layer: Any) -> Meaning:
     return Meaning(LOGITS if layer.activation is keras.activations.linear else None)
 
 
-def _of_tensor(tensor: Any, read: Reader) -> Meaning:
+def _of_tensor(tensor: Any, read: ReadPart) -> Meaning:
     try:  # In public, a layer shows only its first call.
         step, call, _ = tensor._keras_history
         node = step._inbound_nodes[call]
@@ -65,8 +65,8 @@ def _of_tensor(tensor: Any, read: Reader) -> Meaning:
     if isinstance(step, SharesLayer):
         return Meaning(SHARES, resolution=_of_tensor(inputs[0], read).resolution)
     if _is_passive(step) or isinstance(step, layers.Average):
-        found = {_of_tensor(given, read) for given in inputs}
-        return found.pop() if len(found) == 1 else Meaning()
+        meanings = {_of_tensor(given, read) for given in inputs}
+        return meanings.pop() if len(meanings) == 1 else Meaning()
     if type(step).__name__ not in ("Permute", "Reshape", "Flatten", "GetItem"):
         return read(step)
     meaning, before = _of_tensor(inputs[0], read), inputs[0].shape

@@ -32,18 +32,18 @@ class Meaning:
     link: SoftmaxLink | None = None
     head: Any = dataclasses.field(default=None, compare=False)
     # Whether only a compiled loss says that these are probabilities. It may be there for a metric.
-    is_hearsay: bool = dataclasses.field(default=False, compare=False)
+    is_only_from_loss: bool = dataclasses.field(default=False, compare=False)
     # Whether these shares come from a sigmoid, whose rows need not sum to 1.
     is_sigmoid: bool = dataclasses.field(default=False, compare=False)
 
     def in_view_of(self, values: Tensor) -> "Meaning":
-        """Hearsay gives way to outputs that cannot be probabilities, and is otherwise settled."""
-        if self.is_hearsay and bool(cannot_be_probabilities(values)):
+        """Treats the outputs as logits if only a loss implied probabilities, and they cannot be."""
+        if self.is_only_from_loss and bool(cannot_be_probabilities(values)):
             return Meaning(LOGITS, self.axis)
-        return dataclasses.replace(self, is_hearsay=False)
+        return dataclasses.replace(self, is_only_from_loss=False)
 
     def shares_layer(self) -> keras.Layer:
-        """The layer from the outputs to the predicted shares, fit for export."""
+        """Returns the layer from the outputs to the predicted shares, fit for export."""
         if self.kind in (ETA, LAMBDA):
             return CCMean(self.kind == ETA, self.smoothing, portable=True, axis=self.axis)
         if self.kind == TILTED:
@@ -57,7 +57,7 @@ class Meaning:
 
 
 def meaning_of_loss(loss: Any) -> Meaning:
-    """What outputs mean once this loss has trained them."""
+    """Returns what outputs mean once this loss has trained them."""
     function = getattr(loss, "function", loss)
     if isinstance(loss, CCLoss):
         return Meaning(ETA if loss.from_logits else LAMBDA, loss.axis, loss.label_smoothing)
@@ -76,7 +76,7 @@ def meaning_of_loss(loss: Any) -> Meaning:
 
 
 def single(structure: Any, what: str) -> Any:
-    """The one item in a list, a dict or no container."""
+    """Returns the one item in a list, a dict or no container."""
     items = keras.tree.flatten(structure)
     if len(items) != 1:
         raise ValueError(

@@ -26,7 +26,7 @@ _FOR_SHARES = (
 
 
 def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs: Any) -> Any:
-    """The distribution that a trained model predicts for `x`.
+    """Returns the distribution that a trained model predicts for `x`.
 
     >>> model = keras.Sequential([keras.Input((2,)), keras_cc.CCHead(3)])
     >>> keras_cc.predict_distribution(model, np.ones((4, 2))).stddev().shape
@@ -77,7 +77,7 @@ def predict_distribution(model: keras.Model, x: Any, loss: Any = None, **kwargs:
 
 
 def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any], Meaning]:
-    """The arguments of the distribution in the model, or else its `outputs`; and their meaning."""
+    """Returns the arguments of the model's distribution, or else its outputs, and their meaning."""
     import tf_keras
 
     from keras_cc.distribution import parameters_of
@@ -89,9 +89,9 @@ def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any
         outputs = single(model(inputs, training=False), "output")
         meanings.append(resolve(model, loss, outputs))
         mark = mark_of(outputs)
-        found = parameters_of(outputs) or (mark and mark.distribution) or {"outputs": outputs}
-        options.update({name: v for name, v in found.items() if not ops.is_tensor(v)})
-        return {name: v for name, v in found.items() if name not in options}
+        held = parameters_of(outputs) or (mark and mark.distribution) or {"outputs": outputs}
+        options.update({name: v for name, v in held.items() if not ops.is_tensor(v)})
+        return {name: v for name, v in held.items() if name not in options}
 
     base: Any = keras.Model if isinstance(model, keras.Model) else tf_keras.Model
 

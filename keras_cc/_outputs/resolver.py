@@ -31,7 +31,10 @@ def remember(model: Any, meaning: Meaning) -> None:
 def resolve(
     model: Any, loss: Any = None, outputs: Tensor | None = None, values_axis: int | None = None
 ) -> Meaning:
-    """By the `loss` given, then the model's own, then its graph, then the trace of its `outputs`.
+    """Decides what a model's outputs mean.
+
+    It goes by the `loss` given, then the model's own, then its graph, then the trace of its
+    `outputs`.
 
     A loss gives way only where the model cannot be what it says, as when it takes logits after a
     softmax. With `values_axis`, the outputs' values are the last resort: they may be shares, or
@@ -45,23 +48,28 @@ def resolve(
         return shown if said.axis == -1 else dataclasses.replace(shown, axis=said.axis)
     if shown.kind in _RULED_OUT_BY[said.kind]:
         said, shown = shown, said
-    found = dataclasses.replace(
+    meaning = dataclasses.replace(
         said,
         resolution=said.resolution or shown.resolution,
         head=said.head or shown.head,
         is_sigmoid=said.is_sigmoid or shown.is_sigmoid,
-        is_hearsay=said.is_hearsay and (shown.kind is None or shown.is_hearsay),
+        is_only_from_loss=said.is_only_from_loss
+        and (shown.kind is None or shown.is_only_from_loss),
     )
-    return found if values_axis is None else found.in_view_of(outputs)
+    return meaning if values_axis is None else meaning.in_view_of(outputs)
 
 
 def shown_by(model: Any, outputs: Tensor | None = None, values_axis: int | None = None) -> Meaning:
-    """As `resolve`, with the losses of the models inside, but not the model's own."""
+    """Returns what a model shows of its outputs, as `resolve` would without its own loss."""
     shown = read_graph(model, resolve)
     if shown.kind is None and outputs is not None:
         shown = _shown_by_trace(model, outputs)
-    if shown.is_hearsay and outputs is not None and kind_of_tensor(outputs) in (SHARES, LAMBDA):
-        shown = dataclasses.replace(shown, is_hearsay=False)
+    if (
+        shown.is_only_from_loss
+        and outputs is not None
+        and kind_of_tensor(outputs) in (SHARES, LAMBDA)
+    ):
+        shown = dataclasses.replace(shown, is_only_from_loss=False)
     if shown.kind is None and values_axis is not None and _may_be_shares(outputs, values_axis):
         return Meaning(SHARES)
     return shown if values_axis is None else shown.in_view_of(outputs)
@@ -79,7 +87,7 @@ def _trained_as(model: Any) -> Meaning:
         return meaning
     losses = keras.tree.flatten(getattr(model, "loss", None))
     said = meaning_of_loss(losses[0]) if len(losses) == 1 else Meaning()
-    return dataclasses.replace(said, is_hearsay=said.kind in (SHARES, LAMBDA))
+    return dataclasses.replace(said, is_only_from_loss=said.kind in (SHARES, LAMBDA))
 
 
 def _shown_by_trace(model: Any, outputs: Tensor) -> Meaning:

@@ -47,7 +47,7 @@ def _is_top(logits: Tensor) -> Tensor:
 
 
 def _bernoulli_quantile(u: Tensor, logit: Tensor) -> Tensor:
-    """The inverse CDF of the continuous Bernoulli, with a smooth gradient at 0."""
+    """Returns the inverse CDF of the continuous Bernoulli, with a smooth gradient at 0."""
     xp = namespace(u)
     near = xp.abs(logit) < np.finfo(xp.dtype_of(u)).eps ** 0.25
     t, spread = xp.where(near, logit, 0.0), u * (1 - u)
@@ -140,7 +140,7 @@ def _propose_permutation(u: Tensor, steps: Tensor, drawn: Tensor, places: Tensor
 
 
 def ordered_uniforms(point: Tensor, logits: Tensor) -> Tensor:
-    """The uniforms from which the ordered envelope proposes `point`."""
+    """Returns the uniforms from which the ordered envelope proposes `point`."""
     xp = namespace(logits)
     relative = _prepare_cube(logits, _is_top(logits)).relative
     u = xp.where(relative == 0, point, xp.expm1(relative * point) / xp.expm1(relative))

@@ -27,7 +27,7 @@ def _prepare(logits: Tensor, alpha: Tensor) -> Parameters:
 
 
 def _noise(seed: Tensor, alpha: Tensor, *_: Tensor) -> Tensor:
-    """The logs of standard gamma variables, by the method of Marsaglia and Tsang (2000).
+    """Returns the logs of standard gamma variables, by the method of Marsaglia and Tsang (2000).
 
     At a small alpha, the variables themselves would underflow.
     """

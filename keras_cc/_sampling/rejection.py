@@ -24,7 +24,7 @@ _EAGER_ROUND, _COMPILED_ROUND = 2**14, 2**11
 def draw(
     sampler: str, natural: list[Tensor], count: Tensor, seed: Tensor, uniforms: bool = False
 ) -> Tensor:
-    """`[count * rows, K]` draws for `[rows, K]` parameters, or the uniforms that give them."""
+    """Returns `[count * rows, K]` draws for `[rows, K]` parameters, or the uniforms behind them."""
     xp = namespace(*natural)
     # The gamma variables are made from normal ones, which differ with and without XLA.
     plan = Plan(plain_up_to=0 if sampler == GAMMA else _COMPILED_ROUND)
@@ -41,7 +41,7 @@ def draw(
 
 
 def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tensor) -> Tensor:
-    """For each row of `[rows, K]` parameters, the mean chance of accepting `count` proposals."""
+    """Returns each row's mean chance of acceptance, over `count` proposals."""
     xp = namespace(*natural)
     envelope = _ENVELOPES[sampler]
     parameters = [xp.tile(parameter, [count, 1]) for parameter in envelope.prepare(*natural)]
@@ -50,7 +50,7 @@ def acceptance_rate(sampler: str, natural: list[Tensor], count: int, seed: Tenso
 
 
 def usable_rows(logits: Tensor) -> Tensor:
-    """Whether each row has a finite logit, and no NaN or +inf."""
+    """Returns whether each row has a finite logit, and no NaN or +inf."""
     xp = namespace(logits)
     return xp.all(logits < math.inf, -1) & xp.any(logits > -math.inf, -1)
 
@@ -58,9 +58,9 @@ def usable_rows(logits: Tensor) -> Tensor:
 def _rejection(
     envelope: Envelope, uniforms: bool, rows: Tensor, seed: Tensor, wanted: Tensor, *natural: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each round deals a fixed number of lanes out to the draws that are still pending.
+    """Returns each round deals a fixed number of proposals out to the draws that are still pending.
 
-    Finished draws cost nothing more, and the last few get many lanes each. The seed
+    Finished draws cost nothing more, and the last few get many proposals each. The seed
     must be a hashed one, because the rounds count up from it.
     """
     xp = namespace(*natural)
@@ -74,22 +74,22 @@ def _rejection(
         pending: Tensor, results: Tensor, credit: Tensor, start: Tensor, seed: Tensor
     ) -> tuple[Tensor, ...]:
         entries = _EAGER_ROUND if xp.is_eager else _COMPILED_ROUND
-        lane, owner = _deal(slot, pending, start, entries // width + 1)
-        lanes = xp.shape(lane)[0]
+        proposal, owner = _deal(slot, pending, start, entries // width + 1)
+        proposals = xp.shape(proposal)[0]
         row = owner % rows
         own = [xp.take(parameter, row, 0) for parameter in parameters]
         u = envelope.noise(seed, *own)
         point, chance = envelope.propose(u, *own)
-        accepted = xp.random.uniform((lanes,), seed + 1, logits.dtype) < chance[:, 0]
+        accepted = xp.random.uniform((proposals,), seed + 1, logits.dtype) < chance[:, 0]
 
-        # Each draw goes to the first of its lanes to be accepted, which has the most after it.
-        after = lanes - lane
+        # Each draw goes to the first of its proposals to be accepted, which has the most after it.
+        after = proposals - proposal
         best = xp.segment_max(xp.where(accepted, after, 0), owner, size)
         wins = xp.take(best, owner, 0) == after
         places = xp.where(wins, owner, size)[:, None]
         results = xp.scatter_update(results, places, u if uniforms else point)
         earned = _EARNED_PER_DRAW * xp.sum(xp.cast(wins, "float32"), 0)
-        credit = xp.minimum(credit + earned - xp.cast(lanes, "float32"), opening)
+        credit = xp.minimum(credit + earned - xp.cast(proposals, "float32"), opening)
         return pending & (best <= 0), results, credit, owner[-1] + 1, seed + 2
 
     pending, results, *_ = xp.while_loop(
@@ -107,14 +107,17 @@ def _rejection(
 
 
 def _deal(slot: Tensor, pending: Tensor, start: Tensor, fewest: Any) -> tuple[Tensor, Tensor]:
-    """The lanes, and the draw of each. Dealing on from `start` lets no slow draw starve others."""
+    """Assigns a round's proposals to the unfinished draws, and returns their numbers and draws.
+
+    It goes on in turn from `start`, so that a slow draw cannot starve the others.
+    """
     xp = namespace(slot)
     size, rank = xp.shape(slot)[0], xp.cumsum(xp.cast(pending, "int32"), 0)
     # An eager backend pays for each round, and can give each one a size of its own.
-    lane = indices(_larger(int(rank[-1]) if xp.is_eager else size // 4, fewest), slot)
+    proposal = indices(_larger(int(rank[-1]) if xp.is_eager else size // 4, fewest), slot)
     queue = xp.segment_sum(slot, xp.where(pending, rank - 1, size), size + 1)
     first = xp.sum(xp.cast(pending & (slot < start), "int32"), 0)
-    return lane, xp.take(queue, (first + lane) % rank[-1], 0)
+    return proposal, xp.take(queue, (first + proposal) % rank[-1], 0)
 
 
 def _larger(size: Any, other: Any) -> Any:

@@ -19,10 +19,10 @@ RESERVE = 1e-5
 class Weights(NamedTuple):
     """The parts of the spread's weights, along a last axis. Each is 0 for the Dirichlet of ones."""
 
-    level: Any = 0  # The log concentration of a class with a uniform share.
+    baseline: Any = 0  # The log concentration of a class with a uniform share.
     power: Any = 0  # How it follows the share, less 1.
     classes: Any = 0  # An offset to it for each class.
-    trend: Any = 0  # How the level follows the root of each share.
+    trend: Any = 0  # How the baseline follows the root of each share.
     components: Any = 0  # An offset for each component.
     mixing: Any = 0  # How each class divides among the components.
 
@@ -50,25 +50,25 @@ class Spread:
         return CONCENTRATIONS[1] if self.resolution else 1e6
 
     def filled(self, values: Weights) -> np.ndarray:
-        """A vector that holds a value for each part."""
+        """Returns a vector that holds a value for each part."""
         return np.repeat(np.array(values, float), self.sizes)
 
     def prior_precision(self) -> np.ndarray:
         return np.asarray(self.filled(Weights(10.0, 0.5, 1.0, 3.0, 1.0, 1.0)) ** -2)
 
     def apart(self, seed: int = 0) -> np.ndarray:
-        """Weights that set the components a little apart, as a fit needs them at its start."""
+        """Returns weights that set the components a little apart, as a fit needs at its start."""
         noise = np.random.default_rng(seed).normal(size=self.size)
         return np.asarray(noise * self.filled(Weights(components=0.3, mixing=0.3)))
 
     def padded(self, weights: np.ndarray) -> np.ndarray:
-        """The weights of one component as this design's, whose components are then all alike."""
+        """Extends the weights of one component to this design, whose components are then alike."""
         missing = np.zeros((*weights.shape[:-1], self.size - weights.shape[-1]))
         return np.concatenate([weights, missing], -1)
 
-    def shifted(self, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """`[rows, size]` weights, with a number added to each row's level."""
-        return np.asarray(weights + levels[:, None] * self.filled(Weights(level=1)))
+    def shifted(self, weights: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Returns `[rows, size]` weights, with a number added to each row's baseline."""
+        return np.asarray(weights + changes[:, None] * self.filled(Weights(baseline=1)))
 
     def simplest(self, weights: np.ndarray) -> tuple["Spread", np.ndarray]:
         """Returns a design and weights with one component, if all the components are alike."""

@@ -20,7 +20,7 @@ SAMPLED_ENTRIES, SAMPLED_ROWS = 2**18, 4096
 _MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 15
 _TOLERANCE = 1e-3  # A round that gains fewer nats a row is the last.
 _WHITENED_UP_TO = 1000  # Beyond this many weights, each is only scaled.
-_SLOPE_SCALE = 0.2  # The first prior for the level's slope in a feature.
+_SLOPE_SCALE = 0.2  # The first prior for the baseline's slope in a feature.
 
 
 class Observed(NamedTuple):
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
     logits: np.ndarray
     targets: np.ndarray
     weight: np.ndarray  # How many rows each stands for.
-    features: np.ndarray  # `[rows, n]`, of about unit scale. The level is linear in them,
+    features: np.ndarray  # `[rows, n]`, of about unit scale. The baseline is linear in them,
     offset: np.ndarray  # and has this added.
 
     @classmethod
@@ -60,7 +60,7 @@ class Observed(NamedTuple):
 class Fit(NamedTuple):
     design: Spread
     weights: np.ndarray
-    slopes: np.ndarray  # Of the level, in the features.
+    slopes: np.ndarray  # Of the baseline, in the features.
     log_likelihood: float = -np.inf  # Of the rows that were sampled, with their weights.
     converged: bool = False
 
@@ -115,7 +115,7 @@ def fit_spread(
     point, converged = np.append(weights, start.slopes), False
     enough, first_gain = _TOLERANCE * rows.weight.sum(), None
     with single_threaded_blas():
-        problem = _Problem(design, rows, progress)
+        problem = _Posterior(design, rows, progress)
         scored = problem.start_at(point)
         if only_components:
             point = problem.descend(point, scored, problem.of_components)
@@ -133,21 +133,21 @@ def fit_spread(
             first_gain = first_gain or 2 * gain
             progress.update(np.log(first_gain / gain) / np.log(first_gain / enough))
         weights, slopes = np.split(point, [design.size])
-        weights[0] = weights[0] + problem.level_for_new_rows(point, scored)
+        weights[0] = weights[0] + problem.baseline_for_new_rows(point, scored)
     return Fit(design, weights, slopes, -float(rows.weight @ scored.loss), converged)
 
 
 def by_moments(design: Spread, rows: Observed) -> Fit:
-    """The Dirichlet whose errors are as large as the rows'."""
+    """Returns the Dirichlet whose errors are as large as the rows'."""
     mean, total = special.softmax(rows.logits, 1), rows.totals(design.resolution is None)
     dispersion = dispersion_of(rows.shares(), mean, total, rows.weight)
     size = np.clip(1 / dispersion - 1, 1, min(design.highest, 10 * total.max()))
     single = Spread(design.classes, 1, design.resolution)
-    level = np.log(size / design.classes) - np.average(rows.offset, weights=rows.weight)
-    return Fit(single, single.filled(Weights(level=level)), np.zeros(rows.features.shape[1]))
+    baseline = np.log(size / design.classes) - np.average(rows.offset, weights=rows.weight)
+    return Fit(single, single.filled(Weights(baseline=baseline)), np.zeros(rows.features.shape[1]))
 
 
-class _Problem:
+class _Posterior:
     """The negative log posterior at a point, which holds the weights and then the slopes.
 
     A row may also be a stray one, from the uniform distribution, with the reserve's probability.
@@ -159,11 +159,11 @@ class _Problem:
         of_slopes = np.full(rows.features.shape[1], _SLOPE_SCALE**-2)
         self.first_precision = np.append(design.prior_precision(), of_slopes)
         self.precision = self.first_precision.copy()
-        # The rows decide how far the classes differ, and how far the level follows what. With no
+        # The rows decide how far the classes differ, and how far the baseline follows what. With no
         # features, a free trend would stand in for them, by chance differences in the shares.
         parts = design.split(np.arange(design.size))
         slopes = design.size + np.arange(len(of_slopes))
-        self.of_components = np.concatenate([parts.level, parts.components, parts.mixing])
+        self.of_components = np.concatenate([parts.baseline, parts.components, parts.mixing])
         self.learned = [parts.classes, *([parts.trend, slopes] if len(slopes) else [])]
 
     def start_at(self, point: np.ndarray) -> Scored:
@@ -239,10 +239,10 @@ class _Problem:
             self.precision[block] = (fitted + 1) / held
         return float(variance @ ((self.precision - old) * point) ** 2 / 2)
 
-    def level_for_new_rows(self, point: np.ndarray, scored: Scored) -> float:
-        """The weights suit their own rows too well, which matters if those are few.
+    def baseline_for_new_rows(self, point: np.ndarray, scored: Scored) -> float:
+        """Returns the weights suit their own rows too well, which matters if those are few.
 
-        One Newton step takes each row out of them. This is how far the best level then falls.
+        One Newton step takes each row out of them. This is how far the best baseline then falls.
         """
         if len(point) > _WHITENED_UP_TO:
             return 0.0
@@ -252,8 +252,8 @@ class _Problem:
 
         def slope(change: float) -> float:
             moved = points + change * (np.arange(len(point)) == 0)
-            in_level = self.score(moved, scored.correction, keep=True).in_weights[:, 0]
-            return float(rows.weight @ in_level + self.precision[0] * (point[0] + change))
+            in_baseline = self.score(moved, scored.correction, keep=True).in_weights[:, 0]
+            return float(rows.weight @ in_baseline + self.precision[0] * (point[0] + change))
 
         here, below = slope(0.0), slope(-0.5)
         return max(-0.5 * here / (here - below), -1.0) if here > max(below, 0) else 0.0
@@ -265,7 +265,7 @@ class _Problem:
         return np.hstack([scored.in_weights, scored.in_weights[:, :1] * self.rows.features])
 
     def _units(self, scored: Scored, free: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """The map from units of about unit curvature to the point's, and its transpose."""
+        """Returns the map from units of about unit curvature to the point's, and its transpose."""
         gradients, precision = self._weighted_gradients(scored)[:, free], self.precision[free]
         diagonal = (gradients**2).sum(0)
         if len(diagonal) > _WHITENED_UP_TO:

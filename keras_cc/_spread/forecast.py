@@ -15,7 +15,7 @@ from keras_cc._spread.checks import check_level, require_targets, totals_for
 from keras_cc._spread.design import Spread
 from keras_cc._spread.draws import as_recorded, draw_counts, draw_shares, generator_from
 from keras_cc._spread.likelihood import Components, components_of, score_rows
-from keras_cc._spread.marginals import Marginals
+from keras_cc._spread.marginals import MixtureMarginals
 from keras_cc._warnings import warn
 
 # The classes of all components of the rows that are worked on at a time. It bounds the memory.
@@ -69,13 +69,13 @@ class Forecast:
     def ends(self, tail: Any, total: Any, noise: np.ndarray | None = None) -> np.ndarray:
         """Returns the points with the probability `tail` below and above them.
 
-        `tail` may be a column for the flattened rows. `noise` is as in `Marginals`.
+        `tail` may be a column for the flattened rows. `noise` is as in `MixtureMarginals`.
         """
         totals = totals_for(total, self.logits.shape[:-1])
         self._warn_of_nan()
 
         def ends_of(block: Forecast, tail: Any, total: Any, noise: Any) -> np.ndarray:
-            ends = Marginals(block._components(), total, noise).quantiles(tail, 1 - tail)
+            ends = MixtureMarginals(block._components(), total, noise).quantiles(tail, 1 - tail)
             if (resolution := self.design.resolution) and total is None:
                 ends = np.where(ends <= resolution, 0, np.where(ends >= 1 - resolution, 1, ends))
             return np.where(block._is_padding(), 0, ends).swapaxes(0, 1)
@@ -137,12 +137,14 @@ class Forecast:
             total = targets.sum(1, keepdims=True, dtype=float)
             is_padding, total = total == 0, np.where(total > 0, total, 1)
             if (resolution := self.design.resolution) is None:
-                spans = Marginals(block._components(), total).cdf(np.stack([targets - 1, targets]))
+                spans = MixtureMarginals(block._components(), total).cdf(
+                    np.stack([targets - 1, targets])
+                )
             else:
                 shares = targets / total
                 below = np.where(shares <= resolution, -1, np.minimum(shares, 1 - resolution))
                 up_to = np.where(shares >= 1 - resolution, 1, np.maximum(shares, resolution))
-                spans = Marginals(block._components(), None).cdf(np.stack([below, up_to]))
+                spans = MixtureMarginals(block._components(), None).cdf(np.stack([below, up_to]))
             return np.where(is_padding, np.nan, spans).swapaxes(0, 1)
 
         return self._gather(spans_of, _MARGINALS_BLOCK, self._checked(targets)).swapaxes(0, 1)

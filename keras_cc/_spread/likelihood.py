@@ -125,7 +125,7 @@ def _score(mixture: Mixture, targets: np.ndarray, correction: np.ndarray) -> tup
     responsibility = NUMPY.where(is_padding, 0.0, responsibility / total)[..., None]
 
     def weighted(gradient: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """A component that cannot have made the row may have no finite gradient."""
+        """Returns a component that cannot have made the row may have no finite gradient."""
         product = weight * gradient
         return product if np.isfinite(product).all() else np.where(weight > 1e-12, product, 0)
 

@@ -23,7 +23,7 @@ _LARGEST_ODDS = 90.0  # Beyond these log odds, float32 has no other share than 0
 _MOST_STEPS, _TOLERANCE = 40, 5e-7
 
 
-class Marginals:
+class MixtureMarginals:
     """The distribution of each share of some rows. The reserve is too light to matter here.
 
     Inside, an array has one entry for each class of each row on its last axis.

@@ -43,19 +43,19 @@ class Mixture:
             design.split(weights),
             math.log(design.classes),
         )
-        level, power, classes, trend, *_ = self._weights
+        baseline, power, classes, trend, *_ = self._weights
         outputs = _arranged(outputs)
         self.absent = outputs == -math.inf
         self._log_softmax = _log_softmax(xp.maximum(outputs, -1e30), -1)
         floored = xp.maximum(self._log_softmax, _SMALLEST_LOG)
         log_mean = xp.where(self.absent, _FAR_BELOW, floored)
         self._roots = xp.exp(log_mean / 2)
-        level = level + offset + _sum(_arranged(trend) * (self._roots - design.classes**-0.5))
-        own = _arranged(level + classes)
+        baseline = baseline + offset + _sum(_arranged(trend) * (self._roots - design.classes**-0.5))
+        own = _arranged(baseline + classes)
         if design.components > 1:
             log_shares, log_weight, own = self._divide(log_mean, own)
         else:
-            log_shares, log_weight = log_mean[None], xp.zeros_like(level)[None]
+            log_shares, log_weight = log_mean[None], xp.zeros_like(baseline)[None]
         self.log_weight = log_weight + math.log1p(-RESERVE)
 
         self._log_shares = xp.maximum(log_shares, _SMALLEST_LOG - 5)
@@ -68,7 +68,7 @@ class Mixture:
         self._precision = self._rate * _sum(self._variances)
         self._logits = 2 * xp.log1p(1 / self._precision) - self._rate
         self.reserve_alpha, self._reserve_slope = self._bounded(
-            (level + self._uniform) / 3 + floored
+            (baseline + self._uniform) / 3 + floored
         )
 
     def logits(self, correction: Tensor) -> Tensor:
@@ -139,12 +139,12 @@ class Mixture:
             of_components = [*(in_components - in_components.mean(0)), *(in_scores * self._unit)]
 
         in_reserve = in_reserve * self._reserve_slope
-        in_level = _sum(in_classes) + _sum(in_reserve) / 3
-        in_trend = in_level * (self._roots - self.design.classes**-0.5)
-        in_log_mean = in_log_mean + in_reserve + in_level * self._roots * self._weights.trend / 2
+        in_baseline = _sum(in_classes) + _sum(in_reserve) / 3
+        in_trend = in_baseline * (self._roots - self.design.classes**-0.5)
+        in_log_mean = in_log_mean + in_reserve + in_baseline * self._roots * self._weights.trend / 2
         in_log_mean = in_log_mean * (self._log_softmax > _SMALLEST_LOG)
         in_outputs = in_log_mean - self._roots * self._roots * _sum(in_log_mean)
-        parts = in_level, in_power, in_classes, in_trend, *of_components
+        parts = in_baseline, in_power, in_classes, in_trend, *of_components
         return in_outputs, np.concatenate(parts, -1)
 
     def _divide(self, log_mean: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:

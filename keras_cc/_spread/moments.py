@@ -12,14 +12,17 @@ _SMALLEST = 1e-9  # Below that of any concentration that the kernels take.
 
 
 def row_variance(dispersion: float, total: np.ndarray) -> np.ndarray:
-    """For counts with these totals. Exact shares have an infinite one."""
+    """Returns the variance of rows of counts with these totals. Exact shares have infinite ones."""
     return np.asarray(dispersion + (1 - dispersion) / total)
 
 
 def dispersion_of(
     shares: np.ndarray, mean: np.ndarray, total: np.ndarray, weight: np.ndarray, kept: Any = 1.0
 ) -> float:
-    """The moment estimate of Williams (1982). A fit has `kept` of the errors' variance in it."""
+    """Estimates the dispersion by the moments of Williams (1982).
+
+    `kept` is the part of the errors' variance that a fit leaves in its residuals.
+    """
     seen, unit = ((shares - mean) ** 2).sum(1), kept * (1 - (mean**2).sum(1))
     dispersion, sampling = 1.0, 1 / total
     for _ in range(8):  # Each row weighs by its precision, which depends on the estimate.

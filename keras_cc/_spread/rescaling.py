@@ -39,11 +39,11 @@ def fit_rescaling(rows: Observed, are_counts: bool, progress: Progress) -> Resca
     """
     progress.start("Fitting the temperature and biases")
     rows = rows.at_most(RESCALING_ENTRIES // rows.logits.shape[1])
-    problem = _Problem(rows, are_counts)
+    problem = _QuasiLikelihood(rows, are_counts)
     sightings = (rows.weight * np.where(are_counts, problem.total, 1)) @ problem.mean
     missing = ~rows.targets.any(0) & (sightings > math.log(len(sightings) / _FALSE_ALARMS))
     if missing.any():
-        problem = _Problem(
+        problem = _QuasiLikelihood(
             rows._replace(logits=np.where(missing, -np.inf, rows.logits)), are_counts
         )
     problem.minimize(0.0)
@@ -53,7 +53,7 @@ def fit_rescaling(rows: Observed, are_counts: bool, progress: Progress) -> Resca
     return Rescaling(math.exp(problem.point[0]), problem.point[1:], np.flatnonzero(missing))
 
 
-class _Problem:
+class _QuasiLikelihood:
     """The quasi-likelihood of a point, which holds the log of the scale and then the biases."""
 
     def __init__(self, rows: Observed, are_counts: bool) -> None:

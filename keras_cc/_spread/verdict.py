@@ -104,7 +104,7 @@ def poor_fit(fit: Fit, rows: Observed, remedy: str) -> str | None:
 
 
 def _miss(inside: np.ndarray, weight: np.ndarray) -> str | None:
-    """The coverage that is furthest from its level, in words, if it is too far."""
+    """Returns the coverage that is furthest from its level, in words, if it is too far."""
     inside = np.column_stack([mean_coverage(inside.T), inside])
     covered, count = mean_coverage(inside, weight), weight @ ~np.isnan(inside)
     variance = np.full(len(covered), _LEVEL * (1 - _LEVEL))

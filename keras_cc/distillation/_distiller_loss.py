@@ -56,10 +56,12 @@ class CCDistillation(keras.distillation.DistillationLoss):
         self.temperature, self.teacher_from_logits = temperature, teacher_from_logits
         self.label_smoothing, self.loss = label_smoothing, loss
         self._loss = loss or CCLoss(label_smoothing=label_smoothing, reduction=None)
-        self._readers: dict[int, _teachers.Reader] = {}  # For each of the teacher's outputs.
+        self._readers: dict[int, _teachers.TeacherReader] = {}  # For each of the teacher's outputs.
 
     def validate_model_compatibility(self, teacher: keras.Model, student: keras.Model) -> None:
-        self._readers = {0: _teachers.Reader(teacher, self.teacher_from_logits, _backend.IS_EAGER)}
+        self._readers = {
+            0: _teachers.TeacherReader(teacher, self.teacher_from_logits, _backend.IS_EAGER)
+        }
         if resolve(student, self._loss).kind == SHARES:
             warnings.warn(
                 "The student ends in a softmax or CCMean, but the loss takes logits. Remove that "
@@ -84,7 +86,9 @@ class CCDistillation(keras.distillation.DistillationLoss):
         return cls(**{**config, "loss": keras.saving.deserialize_keras_object(config.get("loss"))})
 
     def _term(self, index: int, taught: Tensor, outputs: Tensor) -> Tensor:
-        reader = self._readers.setdefault(index, _teachers.Reader(None, self.teacher_from_logits))
+        reader = self._readers.setdefault(
+            index, _teachers.TeacherReader(None, self.teacher_from_logits)
+        )
         # A constant batch says nothing. Keras passes one when it builds on PyTorch.
         look = reader.needs_values and _backend.has_values(ops.convert_to_tensor(taught))
         look = look and bool(ops.max(taught) != ops.min(taught))

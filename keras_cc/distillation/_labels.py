@@ -37,7 +37,10 @@ class Labels:
         return self._values[..., 0] if self.are_integers else ops.argmax(self._values, -1)
 
     def one_hot(self, like: Tensor, weights: Tensor | None = None, check: bool = False) -> Tensor:
-        """Rows like `like`. With `check`, an invalid label of some weight raises or gives NaN."""
+        """Returns the labels as rows like `like`.
+
+        With `check`, an invalid label that has some weight raises an error or gives NaN.
+        """
         values = ops.cast(self._values, dtype_of(like))
         if not self.are_integers:
             return _family.normalize_targets(zero_rows(values, weights))[0]
@@ -56,7 +59,7 @@ class Labels:
 
 
 def class_weights(classes: Tensor, table: Mapping[int, float]) -> Tensor:
-    """The weight of each class; 1 for any that is not in the table."""
+    """Returns the weight of each class; 1 for any that is not in the table."""
     size = max(table) + 1
     lookup = as_tensor([table.get(index, 1.0) for index in range(size + 1)], "float32")
     classes = ops.cast(classes, "int32")
@@ -64,6 +67,6 @@ def class_weights(classes: Tensor, table: Mapping[int, float]) -> Tensor:
 
 
 def product(*weights: Tensor | None) -> Tensor | None:
-    """The product of those that are not None."""
+    """Returns the product of those that are not None."""
     given = [weight for weight in weights if weight is not None]
     return math.prod(given[1:], start=given[0]) if given else None

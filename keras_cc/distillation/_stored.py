@@ -24,7 +24,7 @@ _ROUNDING = 1e-2  # Stored values may be in half precision.
 
 
 def check_top(values: Tensor, indices: Tensor, classes: Any, weights: Tensor | None) -> Tensor:
-    """Whether each `[..., k]` row is valid, or has no weight. It raises if it can."""
+    """Returns whether each `[..., k]` row is valid, or has no weight. It raises if it can."""
     pairs = zip(values.shape, indices.shape, strict=False)
     if len(values.shape) != len(indices.shape) or any(a != b for a, b in pairs if a and b):
         raise ValueError(
@@ -47,7 +47,7 @@ def check_top(values: Tensor, indices: Tensor, classes: Any, weights: Tensor | N
 def dense_rows(
     values: Tensor, indices: Tensor, present: Tensor, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """`[..., K]` rows, with the remaining mass spread evenly over the other present classes.
+    """Returns `[..., K]` rows, with the remaining mass spread over the other present classes.
 
     A row of zeros stays padding. So does an invalid row, and the second result is then NaN
     rather than 0: where no error can be raised, it spoils the loss but not the weights.

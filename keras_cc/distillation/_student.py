@@ -104,7 +104,7 @@ def read_student(
             "The student ends in a softmax or CCMean, or its outputs are shares in another "
             "way, but the loss takes logits. Remove that step; export_student adds it."
         )
-    is_shown = shown.kind is not None and not (shown.is_hearsay and said.kind == SHARES)
+    is_shown = shown.kind is not None and not (shown.is_only_from_loss and said.kind == SHARES)
     emits = (UNNORMALIZED if shown.is_sigmoid else shown.kind) if is_shown else known
     if has_values and shown.kind in (None, SHARES):
         emits = _kind_of_values(outputs, said.axis)

@@ -44,7 +44,7 @@ _UNKNOWN = (
 )
 
 
-class Reader:
+class TeacherReader:
     """Reads one teacher's outputs. It settles how, and warns of any surprise, only once."""
 
     def __init__(self, teacher: Any, from_logits: bool | None, sees_values: bool = True) -> None:
@@ -57,7 +57,9 @@ class Reader:
         if self.meaning.kind is not None or self.from_logits:
             return False
         shown = shown_by(self.teacher)
-        return shown.kind is None or shown.is_hearsay or (shown.is_sigmoid and self.sees_values)
+        return (
+            shown.kind is None or shown.is_only_from_loss or (shown.is_sigmoid and self.sees_values)
+        )
 
     def soften(
         self, outputs: Any, temperature: Any, axis: int, weights: Tensor | None, look: bool
@@ -70,7 +72,7 @@ class Reader:
         outputs = single(outputs, "output from the teacher")
         meaning = self.meaning if self.meaning.kind else self._read(outputs, axis, look)
         values = ops.stop_gradient(as_tensor(outputs))
-        if meaning.is_hearsay:  # Its values could not be read, so the step decides.
+        if meaning.is_only_from_loss:  # Its values could not be read, so the step decides.
             plain = _as_logits(values, Meaning(LOGITS), axis, None)
             read = _as_logits(values, meaning, axis, ops.zeros(()))
             logits = ops.where(cannot_be_probabilities(values), plain, read)
@@ -86,7 +88,7 @@ class Reader:
         is_asked = self.from_logits is None
         if is_final and meaning.kind is None and is_asked and heads_in(self.teacher):
             raise ValueError(_UNKNOWN)
-        if meaning.is_hearsay and is_asked:
+        if meaning.is_only_from_loss and is_asked:
             return meaning
         if meaning.kind in (SHARES, ETA, LAMBDA) and self.from_logits is not False:
             _warn(meaning, self.from_logits)
@@ -154,14 +156,14 @@ class Panel:
     """A trainer's teachers, whose soft targets are averaged."""
 
     def __init__(self, teachers: Sequence[Any], from_logits: bool | None) -> None:
-        self.readers = [Reader(teacher, from_logits) for teacher in teachers]
+        self.readers = [TeacherReader(teacher, from_logits) for teacher in teachers]
 
     @property
     def needs_values(self) -> bool:
         return any(reader.needs_values for reader in self.readers)
 
     def soften(self, outputs: Sequence[Any], *arguments: Any) -> Tensor:
-        """Averages `Reader.soften` over the teachers, given the outputs of each."""
+        """Averages `TeacherReader.soften` over the teachers, given the outputs of each."""
         pairs = zip(self.readers, outputs, strict=True)
         targets = [reader.soften(own, *arguments) for reader, own in pairs]
         return targets[0] if len(targets) == 1 else sum(targets) / len(targets)

@@ -33,7 +33,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
     """
 
     def _natural(self) -> list[Tensor]:
-        """The logits, and the concentration unless it is 1, in one shape."""
+        """Returns the logits, and the concentration unless it is 1, in one shape."""
         raise NotImplementedError
 
     def _envelope_name(self) -> str:
@@ -43,12 +43,12 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
         raise NotImplementedError
 
     def logits_parameter(self, name: str = "logits_parameter") -> Tensor:
-        """The logits, from whichever parameter was given."""
+        """Returns the logits, from whichever parameter was given."""
         with self._name_and_control_scope(name):
             return self._natural()[0]
 
     def interval(self, level: Any, name: str = "interval") -> tuple[Tensor, Tensor]:
-        """The central interval of each share, as two `[..., K]` tensors.
+        """Returns the central interval of each share, as two `[..., K]` tensors.
 
         It is exact, slow, and has the limit on size that `marginal_cdf` has. For many rows, use
         `keras_cc.ops.quantile`. With a `resolution`, an end within that of 0 or 1 is 0 or 1.
@@ -71,7 +71,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
             return tf.cast(ends[0], self.dtype), tf.cast(ends[1], self.dtype)
 
     def marginal_cdf(self, value: Any, index: Any = None, name: str = "marginal_cdf") -> Tensor:
-        """`P(x[index] <= value)`, where `value` broadcasts with the batch shape.
+        """Returns `P(x[index] <= value)`, where `value` broadcasts with the batch shape.
 
         Without `index`, this is for every class along a last axis, and `value`
         broadcasts with `[..., K]`. That takes K times the time and memory, and is limited to
@@ -84,7 +84,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
     def marginal_quantile(
         self, value: Any, index: Any = None, name: str = "marginal_quantile"
     ) -> Tensor:
-        """The inverse of `marginal_cdf`, at probabilities `value`; NaN outside [0, 1].
+        """Returns the inverse of `marginal_cdf`, at probabilities `value`; NaN outside [0, 1].
 
         Several levels for a batch go on a leading axis of their own, as in
         `marginal_quantile([[0.05], [0.95]], index=0)`. A plain list of levels is refused there,
@@ -97,7 +97,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
             return tf.cast(self._marginals(index, value).quantile(value), self.dtype)
 
     def moment_generating_function(self, t: Any, name: str = "mgf") -> Tensor:
-        """`E[exp(t . x)]` for `[..., K]` values of `t`."""
+        """Returns `E[exp(t . x)]` for `[..., K]` values of `t`."""
         with self._name_and_control_scope(name):
             logits, *alpha = self._wide()
             logits = information.shifted(logits)
@@ -106,7 +106,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
             return tf.cast(tf.exp(above - _family.log_normalizer(logits, *alpha)), self.dtype)
 
     def characteristic_function(self, t: Any, name: str = "characteristic_function") -> Tensor:
-        """`E[exp(i t . x)]` for real `[..., K]` values of `t`, as a complex tensor.
+        """Returns `E[exp(i t . x)]` for real `[..., K]` values of `t`, as a complex tensor.
 
         Its time grows with `max(t) - min(t)`.
         """
@@ -115,12 +115,12 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
             return value if self.dtype == tf.float64 else tf.cast(value, tf.complex64)
 
     def skewness(self, name: str = "skewness") -> Tensor:
-        """The skewness of each share, `[..., K]`. It is undefined for an absent class."""
+        """Returns the skewness of each share, `[..., K]`. It is undefined for an absent class."""
         with self._name_and_control_scope(name):
             return self._defined(standardized_moments(*self._natural())[0])
 
     def kurtosis(self, excess: bool = True, name: str = "kurtosis") -> Tensor:
-        """The kurtosis of each share, `[..., K]`; with `excess`, a normal's is 0."""
+        """Returns the kurtosis of each share, `[..., K]`; with `excess`, a normal's is 0."""
         with self._name_and_control_scope(name):
             kurtosis = self._defined(standardized_moments(*self._natural())[1])
             return kurtosis - 3 if excess else kurtosis
@@ -128,7 +128,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
     def acceptance_rate(
         self, num_proposals: int = 1000, seed: Any = None, name: str = "acceptance_rate"
     ) -> Tensor:
-        """An unbiased estimate of the fraction of proposals that the sampler accepts."""
+        """Returns an unbiased estimate of the fraction of proposals that the sampler accepts."""
         with self._name_and_control_scope(name):
             seed = tfp.random.sanitize_seed(seed)
             rate = acceptance_rate(self._envelope_name(), self._rows(), num_proposals, seed)
@@ -160,7 +160,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
         return x
 
     def _draw(self, count: Tensor, seed: Tensor) -> Tensor:
-        """`[count * rows, K]` draws."""
+        """Returns `[count * rows, K]` draws."""
         raise NotImplementedError
 
     def _sample_n(self, n: Tensor, seed: Any = None) -> Tensor:
@@ -193,7 +193,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
         return event_space_bijector(self._given_logits(), self.validate_args)
 
     def _given_logits(self) -> Tensor:
-        """The logits by the fewest operations, so that a graph knows constant ones."""
+        """Returns the logits by the fewest operations, so that a graph knows constant ones."""
         return self._natural()[0]
 
     def _experimental_tangent_space(self, x: Tensor) -> Any:
@@ -204,7 +204,7 @@ class SimplexDistribution(tfd.AutoCompositeTensorDistribution):
 
 
 def share_rows(value: Any) -> Tensor:
-    """Data to fit, with each row divided by its sum. All-zero rows stay, as padding."""
+    """Divides each row of the data to fit by its sum. All-zero rows stay, as padding."""
     shares, _, valid = _family.normalize_targets(as_rows(value, "value"))
     _backend.require(
         valid, "The data must be finite and non-negative: shares, counts or percentages."
@@ -213,7 +213,7 @@ def share_rows(value: Any) -> Tensor:
 
 
 def is_live(value: Any) -> bool:
-    """Whether a value can change, and so must be read afresh at each call."""
+    """Returns whether a value can change, and so must be read afresh at each call."""
     return isinstance(value, tf.Variable | tf.Module)
 
 

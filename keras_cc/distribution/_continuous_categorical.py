@@ -85,12 +85,12 @@ class ContinuousCategorical(SimplexDistribution):
 
     @classmethod
     def from_eta(cls, eta: Any, **kwargs: Any) -> "ContinuousCategorical":
-        """From the paper's `[..., K - 1]` natural parameters. A variable stays live."""
+        """Builds the CC from the paper's `[..., K - 1]` parameters. A variable stays live."""
         return cls(logits=derived(ops.logits_from_eta, eta), **kwargs)
 
     @classmethod
     def from_mean(cls, mean: Any, **kwargs: Any) -> "ContinuousCategorical":
-        """From `[..., K]` expected shares. A zero gives an absent class."""
+        """Builds the CC with these `[..., K]` expected shares. A zero gives an absent class."""
         return cls(logits=derived(ops.logits_from_mean, mean), **kwargs)
 
     @classmethod
@@ -132,7 +132,7 @@ class ContinuousCategorical(SimplexDistribution):
         return self._gradient
 
     def probs_parameter(self, name: str = "probs_parameter") -> Tensor:
-        """The parameter lambda, from whichever parameter was given."""
+        """Returns the parameter lambda, from whichever parameter was given."""
         with self._name_and_control_scope(name):
             return tf.nn.softmax(self._read_logits()) if self._probs is None else self._read()
 
@@ -165,7 +165,7 @@ class ContinuousCategorical(SimplexDistribution):
         return GRADIENTS[self._gradient](self._sampler, self._rows()[0], count, seed)
 
     def _mode(self) -> Tensor:
-        """The vertex of the largest logit; of the first one, if several tie."""
+        """Returns the vertex of the largest logit; of the first one, if several tie."""
         logits = self._read_logits()
         vertex = tf.one_hot(tf.argmax(logits, -1), tf.shape(logits)[-1], dtype=self.dtype)
         return where(tf.reduce_all(logits < math.inf, -1, keepdims=True), vertex, math.nan)

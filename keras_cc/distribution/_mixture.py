@@ -9,7 +9,10 @@ from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 
 
 def mixture(log_weight: Any, logits: Any, alpha: Any, resolution: float | None, total: Any) -> Any:
-    """Of shares, or with a `total` of counts. The components are on the batch's last axis."""
+    """Returns a mixture over shares, or over counts with a `total`.
+
+    The components are on the batch's last axis.
+    """
     if total is None:
         parts = TiltedDirichlet(logits, alpha, resolution)
     else:

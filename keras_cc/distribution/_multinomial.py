@@ -85,7 +85,7 @@ class TiltedDirichletMultinomial(tfd.AutoCompositeTensorDistribution):
         return self._shares.concentration
 
     def posterior(self, counts: Any, name: str = "posterior") -> TiltedDirichlet:
-        """The distribution of the shares, given `[..., K]` counts of any total."""
+        """Returns the distribution of the shares, given `[..., K]` counts of any total."""
         with self._name_and_control_scope(name):
             counts, (logits, alpha) = self._events(counts), self._shares._natural()
             _backend.require(

@@ -40,12 +40,12 @@ def _simplex_assertions(x: Tensor, subject: str) -> list[Any]:
 
 
 def simplex_bijector(validate_args: bool = False) -> Any:
-    """Stick-breaking. `tfb.SoftmaxCentered` cannot be constructed with NumPy 2.4."""
+    """Returns the stick-breaking bijector. `tfb.SoftmaxCentered` fails with NumPy 2.4."""
     return tfb.IteratedSigmoidCentered(validate_args=validate_args)
 
 
 def event_space_bijector(logits: Tensor, validate_args: bool) -> Any:
-    """Onto the simplex, or onto a face if all rows are known to share one."""
+    """Returns a bijector onto the simplex, or onto a face if all rows are known to share one."""
     known = tf.get_static_value(logits)
     if known is None or not np.isneginf(known).any():
         return simplex_bijector(validate_args)

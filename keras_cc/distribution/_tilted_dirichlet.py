@@ -88,7 +88,10 @@ class TiltedDirichlet(SimplexDistribution):
 
     @classmethod
     def from_mean(cls, mean: Any, concentration: Any, **kwargs: Any) -> "TiltedDirichlet":
-        """From `[..., K]` expected shares. A zero gives an absent class. A variable stays live."""
+        """Builds the distribution with these `[..., K]` expected shares.
+
+        A zero gives an absent class. A variable stays live.
+        """
         given = [unwrapped(mean), unwrapped(concentration)]
         logits, live = ops.logits_from_mean(*given), [value for value in given if is_live(value)]
         if live:
@@ -105,7 +108,9 @@ class TiltedDirichlet(SimplexDistribution):
     def experimental_fit(
         cls, value: Any, sample_ndims: int = 1, validate_args: bool = False, **init_kwargs: Any
     ) -> "TiltedDirichlet":
-        """The maximum-likelihood fit to shares, counts or percentages. Its mean is their average.
+        """Returns the maximum-likelihood fit to shares, counts or percentages.
+
+        Its mean is their average.
 
         A class that is always zero is absent. Any other zero is below `resolution`, which is
         0.001 unless it is among `init_kwargs`. With a `concentration` there, only the logits
@@ -203,7 +208,7 @@ class TiltedDirichlet(SimplexDistribution):
         return tf.cast(information.cross_entropy(information.statistics(*wide), *wide), self.dtype)
 
     def _mode(self) -> Tensor:
-        """It is undefined if a concentration is below 1."""
+        """Returns the mode, which is undefined if a concentration is below 1."""
         logits, alpha = self._wide()
         # The mode solves the saddle's equation for alpha - 1. A top class at 1 takes what is left.
         gap, power = -information.shifted(logits), tf.maximum(alpha - 1, 1e-15)

@@ -39,7 +39,7 @@ class LinkedDense(keras.layers.Dense):
         return self._linked(super().quantized_call(inputs, training=training), present)
 
     def quantize(self, mode: str | None = None, type_check: bool = True, **kwargs: Any) -> None:
-        """As `Dense.quantize`. The link stays in full precision."""
+        """Quantizes the kernel, as `Dense.quantize` does. The link stays in full precision."""
         type_check = type_check and type(self) is not self._quantization_type_owner()
         super().quantize(mode, type_check=type_check, **kwargs)
 
@@ -81,7 +81,7 @@ class _OnPresentClasses(keras.regularizers.Regularizer):
 
 
 def _full_policy(dtype: Any) -> Any:
-    """The policy without half precision, but with its quantization."""
+    """Returns the policy without half precision, but with its quantization."""
     policy = keras.dtype_policies.get(dtype)
     if isinstance(policy, keras.dtype_policies.DTypePolicyMap):
         return policy
@@ -91,7 +91,7 @@ def _full_policy(dtype: Any) -> Any:
 
 
 def softmax_logits(values: Tensor, present: Tensor | None) -> Tensor:
-    """`values` with `-inf` for the absent classes, ready for a softmax."""
+    """Returns `values` with `-inf` for the absent classes, ready for a softmax."""
     if present is None:
         return values
     # A row with no class at all is padding, and must not give NaN gradients.

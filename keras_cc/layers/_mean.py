@@ -23,26 +23,26 @@ class SharesLayer(keras.Layer):
         self.supports_masking = True
 
     def read(self, logits: Tensor) -> Tensor:
-        """The input in the dtype to compute in, with its classes last."""
+        """Returns the input in the dtype to compute in, with its classes last."""
         self.check_source(logits)
         logits = logits if self.axis == -1 else ops.moveaxis(logits, self.axis, -1)
         wide = self.compute_dtype == "float64"
         return as_rows(ops.cast(logits, "float64") if wide else logits, "logits")
 
     def write(self, shares: Tensor, **distribution: Any) -> Tensor:
-        """The output, with a mark that leads back to its distribution."""
+        """Returns the output, with a mark that leads back to its distribution."""
         shares = shares if self.axis == -1 else ops.moveaxis(shares, -1, self.axis)
         return mark(shares, SHARES, **distribution)
 
     def check_source(self, logits: Tensor) -> None:
-        found = mark_of(logits)
-        if found and found.kind == TILTED:
+        source = mark_of(logits)
+        if source and source.kind == TILTED:
             raise ValueError(
                 f"{type(self).__name__} takes the CC's logits, but its input comes from "
                 "TiltedDirichletHead. Use TiltedDirichletMean for the shares, or "
                 "TiltedDirichletSample for draws."
             )
-        if found and found.kind == SHARES and getattr(self, "from_logits", True):
+        if source and source.kind == SHARES and getattr(self, "from_logits", True):
             warnings.warn(
                 f"{type(self).__name__} takes logits, but its input is already shares. Remove "
                 "one of the two layers.",

@@ -88,7 +88,7 @@ def check_kind(kind: str | None, misreadings: Mapping[str, str]) -> None:
 
 
 def loses_float64(y_pred: Any) -> bool:
-    """Whether these are float64 predictions that the backend rounds; warns if so."""
+    """Returns whether these are float64 predictions that the backend rounds; warns if so."""
     loses = dtype_of(y_pred) == "float64" and not keeps_float64()
     if loses:
         warnings.warn(NO_FLOAT64, stacklevel=3)

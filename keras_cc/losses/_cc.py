@@ -44,7 +44,7 @@ def cc_loss(
     label_smoothing: float = 0.0,
     axis: int = -1,
 ) -> Tensor:
-    """`log Z(logits) - shares . logits` for each row: the function form of `CCLoss`.
+    """Returns `log Z(logits) - shares . logits` for each row: the function form of `CCLoss`.
 
     >>> loss = keras_cc.cc_loss([[2, 1, 0]], [[0.0, 0.0, 0.0]])
     >>> round(float(loss[0]), 4)  # the uniform density is 2

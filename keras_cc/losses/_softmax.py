@@ -67,7 +67,7 @@ class SoftmaxCCLoss(SharesLoss):
         self.temperature = float(temperature)
 
     def smoothing_for(self, num_classes: int) -> float:
-        """The smoothing of a row with this many present classes.
+        """Returns the smoothing of a row with this many present classes.
 
         >>> round(keras_cc.SoftmaxCCLoss().smoothing_for(10), 2)
         0.29

@@ -10,7 +10,9 @@ from keras_cc.ops._symbolic import symbolic
 
 @symbolic(lambda shape: shape[:-1])
 def log_normalizer(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """log Z, where Z is the integral of `exp(logits . x)` over the simplex: the paper's -log C.
+    """Returns log Z, where Z is the integral of `exp(logits . x)` over the simplex.
+
+    It is the paper's -log C.
 
     >>> round(float(keras_cc.ops.log_normalizer([0.0, 0.0, 0.0])), 4)  # log(1/2)
     -0.6931
@@ -32,7 +34,7 @@ def log_normalizer(logits: Tensor, concentration: Tensor | None = None) -> Tenso
 
 @symbolic()
 def mean(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """The expected shares: the prediction. This is not `softmax(logits)`.
+    """Returns the expected shares: the prediction. This is not `softmax(logits)`.
 
     >>> shares = keras_cc.ops.mean([0.0, -10.0])
     >>> [round(float(share), 3) for share in shares]
@@ -50,7 +52,7 @@ def mean(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
 
 @symbolic()
 def variance(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """The variance of each share, in time and memory linear in K.
+    """Returns the variance of each share, in time and memory linear in K.
 
     >>> round(float(keras_cc.ops.variance([0.0, 0.0])[0]), 4)  # 1/12
     0.0833
@@ -67,7 +69,7 @@ def variance(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
 
 @symbolic(lambda shape: (*shape, shape[-1]))
 def covariance(logits: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """The covariance of the shares. Its rows sum to 0.
+    """Returns the covariance of the shares. Its rows sum to 0.
 
     >>> round(float(keras_cc.ops.covariance([0.0, 0.0])[0, 1]), 4)  # -1/12
     -0.0833

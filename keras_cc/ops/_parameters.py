@@ -10,7 +10,7 @@ from keras_cc.ops._symbolic import symbolic
 
 @symbolic()
 def logits_from_mean(mean: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """The logits with this mean: the maximum-likelihood fit to data with this average.
+    """Returns the logits with this mean: the maximum-likelihood fit to data with this average.
 
     >>> logits = keras_cc.ops.logits_from_mean([0.9, 0.1, 0.0])
     >>> [round(float(logit), 2) for logit in logits]

@@ -15,7 +15,7 @@ from keras_cc.ops._symbolic import symbolic
 
 @symbolic()
 def quantile(logits: Tensor, probability: Tensor, concentration: Tensor | None = None) -> Tensor:
-    """A quantile of each share: fast, approximate, and on every backend.
+    """Returns a quantile of each share: fast, approximate, and on every backend.
 
     >>> low, high = keras_cc.ops.quantile([0.0, 0.0], [[0.05], [0.95]], [2.0, 8.0])
     >>> round(float(low[0]), 2), round(float(high[0]), 2)
@@ -58,7 +58,7 @@ def quantile(logits: Tensor, probability: Tensor, concentration: Tensor | None =
 
 
 def _conditions(logits: Tensor, alpha: Tensor, probability: Tensor) -> list[tuple[Tensor, str]]:
-    """A NaN only spoils its own row."""
+    """Returns a NaN only spoils its own row."""
     return [
         (is_supported(alpha) | (alpha != alpha) | (logits == -math.inf), UNSUPPORTED),
         (

@@ -13,7 +13,7 @@ _JITTER = 1e-11  # Relative to a block's size. It stands in for a prior where th
 
 
 class ClassBlocks(NamedTuple):
-    """For each of C classes, the inverse Hessian in its coefficients and its groups' intercepts."""
+    """The inverse Hessian of each of C classes, in its coefficients and its groups' intercepts."""
 
     inverse: np.ndarray  # `[C, features, features]`
     group_means: np.ndarray  # `[groups, C, features]`: what each group's intercept takes over.

@@ -19,7 +19,7 @@ _INTERCEPT_RIDGE = 0.01
 _MOST_ROUNDS = _MOST_STEPS = 60
 _MOST_GRADIENT_STEPS, _STALE_AFTER = 50, 8  # Of conjugate gradients, for one Newton step.
 _GUARD = 0.1  # This much of a made-up coefficient keeps each prior's variance above 0.
-_QUIETER = 3.0  # A class's prior is weakened once it is this many times less noisy than the rest.
+_QUIETER = 10.0  # A class's priors are weakened once it is this many times less noisy than others.
 
 
 class Solver:
@@ -156,7 +156,8 @@ class Solver:
         own = self.pearson(1 - (1 - leverage) ** 2)
         unit = np.where(self.has_zeros, self.smallest, 1e-8 * self.shares)
         least = np.average(unit * self.precision()[:, None], 0, self.rows.weight)
-        return np.asarray(np.clip(_QUIETER * np.maximum(own, least), 1e-100, 1))
+        own = np.clip(np.maximum(own, least), 1e-100, 1)
+        return np.asarray(np.clip((_QUIETER * own) ** 2, own, 1))
 
     def _noise(self) -> float:
         """Returns the variance with which a typical row measures one contrast of the logits."""

@@ -28,8 +28,8 @@ def accepted(network: Any) -> keras.Layer:
 
 
 def require_logits(network: Any, outputs: Tensor | None = None) -> None:
-    found = resolve(network, outputs=outputs)
-    if found.kind in (SHARES, LAMBDA, ETA, TILTED) and not found.is_hearsay:
+    meaning = resolve(network, outputs=outputs)
+    if meaning.kind in (SHARES, LAMBDA, ETA, TILTED) and not meaning.is_only_from_loss:
         raise ValueError(
             "`network` must end in the logits of a softmax, but it ends in shares or in a head "
             f"from keras_cc. {_REMEDY}"
@@ -37,9 +37,9 @@ def require_logits(network: Any, outputs: Tensor | None = None) -> None:
 
 
 def warn_of_shares(network: Any, outputs: np.ndarray) -> None:
-    """For a network that does not show what its outputs are."""
-    found = resolve(network)
-    if (found.kind is None or found.is_hearsay) and looks_like_shares(outputs):
+    """Warns if a network that does not show what its outputs are seems to give shares."""
+    meaning = resolve(network)
+    if (meaning.kind is None or meaning.is_only_from_loss) and looks_like_shares(outputs):
         warn(
             "The network's outputs look like shares, but they are read as logits, which flattens "
             f"every prediction. {_REMEDY}"
@@ -62,7 +62,7 @@ def note_output_shape(network: Any, logits: Tensor) -> None:
 
 
 def trainable_flags(network: Any) -> list[bool]:
-    """Some configs leave these out, as a KerasHub task's does."""
+    """Returns each layer's `trainable`, which some configs omit, as a KerasHub task's does."""
     return [layer.trainable for layer in (network, *parts_of(network))]
 
 
@@ -75,7 +75,7 @@ def restore_flags(network: Any, flags: list[bool]) -> None:
 
 
 def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.Model:
-    """`make_inputs` is needed only for a network without a graph."""
+    """Returns the network followed by the steps. Only one without a graph needs `make_inputs`."""
     model = network
     if not getattr(network, "outputs", None):
         if make_inputs is None:
@@ -86,7 +86,7 @@ def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.
 
 
 def maker_of(inputs: Any) -> Callable[[], Any]:
-    """A function that gives `keras.Input`s like these, and holds none of their values."""
+    """Returns a function that gives `keras.Input`s like these, and holds none of their values."""
     makers = keras.tree.map_structure(
         lambda x: functools.partial(_input, getattr(x, "shape", None), getattr(x, "dtype", None)),
         inputs,

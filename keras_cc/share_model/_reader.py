@@ -169,7 +169,7 @@ class _Logits(keras.Model):
 
 
 class _StreamedLogits(_Logits):
-    """Its `predict` passes each batch on and keeps none, so its memory does not grow."""
+    """A model whose `predict` passes each batch on and keeps none, so its memory is bounded."""
 
     take: Any = None
 

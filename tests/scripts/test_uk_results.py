@@ -1,4 +1,3 @@
-
 import pandas as pd
 import pytest
 from support.uk_results import read_results, regression_table

@@ -2,7 +2,11 @@ from tests.support import ROOT, python
 
 PROGRAM = """
 import sys
-sys.modules.update(dict.fromkeys(["keras", "tensorflow", "jax", "torch"]))
+class Missing:
+    def find_spec(self, name, *_):
+        if name in ("keras", "tensorflow", "jax", "torch"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Missing())
 import numpy as np
 import keras_cc
 y = np.random.default_rng(0).dirichlet([9, 6, 3], 40)

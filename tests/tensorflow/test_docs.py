@@ -2,8 +2,10 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
+import shutil
 
 import keras
 import numpy as np
@@ -33,7 +35,7 @@ def test_docstrings():
 
 
 @pytest.mark.parametrize("page", sorted(name for name, blocks in EXAMPLES.items() if blocks))
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, capsys):
     assert max(len(line) for block in EXAMPLES[page] for line in block.splitlines()) <= 78
     if page.endswith("pretrained.md"):
         pytest.skip("tests/test_pretrained.py runs it, on PyTorch")
@@ -41,6 +43,12 @@ def test_examples(page, tmp_path, monkeypatch):
     names = {}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), names)
+        if page == "README.md":  # Each of its examples shows what it prints.
+            shown = re.findall(r"^print.*  # (.*)", block, re.M)
+            assert capsys.readouterr().out.splitlines() == shown
+    if folder := os.environ.get("KERAS_CC_FIGURES"):
+        for figure in tmp_path.glob("guide_*.png"):
+            shutil.copy(figure, folder)
     assert len(names) > 1
 
 

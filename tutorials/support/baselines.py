@@ -9,7 +9,7 @@ ABSENT = -1e9
 
 
 def dirichlet_loss(shares: Any, log_concentration: Any) -> Any:
-    """The negative log likelihood with an exponential link. Its mean is the softmax.
+    """Returns the negative log likelihood with an exponential link. Its mean is the softmax.
 
     The Dirichlet has no density at a zero, so as in the paper every share gains 0.1%.
     """
@@ -23,7 +23,7 @@ def dirichlet_loss(shares: Any, log_concentration: Any) -> Any:
 
 
 def dirichlet_multinomial_loss(counts: Any, alpha: Any) -> Any:
-    """The negative log likelihood. It is written about the posterior mean, to hold in float32."""
+    """Returns the negative log likelihood, in a form that holds in float32."""
 
     def rest(a: Any) -> Any:  # lgamma(a) - (a log a - a)
         small, large = ops.minimum(a, 10.0), ops.maximum(a, 10.0)

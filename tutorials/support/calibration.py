@@ -6,7 +6,10 @@ BINS = 15
 
 
 def scores(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    """Accuracy in percent, log loss, and the expected calibration error. NaN if any is NaN."""
+    """Returns the accuracy in percent, the log loss, and the expected calibration error.
+
+    They are NaN if any probability is.
+    """
     if not np.isfinite(probabilities).all():
         return dict.fromkeys(["accuracy", "log loss", "calibration error"], np.nan)
     confidence, right = probabilities.max(1), probabilities.argmax(1) == labels

@@ -88,7 +88,7 @@ class Cells:
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """The number in a cell, which may have thousands marks, an exponent or a percent sign."""
+    """Reads the number in a cell, which may have thousands marks, an exponent or a percent sign."""
     groups = "[" + ("," if decimal == "." else ".") + r"'\u2019\s]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}\d{{3}})+)"
     pattern = rf"([-+]?)({whole})?(?:[{decimal}](\d*))?([eE][-+]?\d{{1,3}})?\s*(%?)"

@@ -21,20 +21,20 @@ class Sequences(NamedTuple):
 
 
 def read_lines(path: Path) -> list[list[str]]:
-    """The lower-case words and punctuation marks of each line that has any."""
+    """Returns the lower-case words and punctuation marks of each line that has any."""
     lines = read_text(path).lower().split("\n")
     return [words for line in lines if (words := re.findall(r"<unk>|@.@|\w+|[^\w\s]", line))]
 
 
 def vocabulary(lines: Iterable[list[str]], size: int) -> dict[str, int]:
-    """The ids of the commonest words. All others count as `<unk>`."""
+    """Returns the ids of the commonest words. All others count as `<unk>`."""
     counts = collections.Counter(word for line in lines for word in line if word not in _SPECIAL)
     common = [word for word, _ in counts.most_common(size - len(_SPECIAL))]
     return {word: index for index, word in enumerate(_SPECIAL + common)}
 
 
 def sequences(lines: Iterable[list[str]], ids: dict[str, int]) -> Sequences:
-    """Each line in pieces of `LENGTH` words. The last piece is padded, with the label -100."""
+    """Cuts each line into pieces of `LENGTH` words. The last is padded, with the label -100."""
     x, labels = [], []
     for line in lines:
         words = [0, *(ids.get(word, 1) for word in line), 0]

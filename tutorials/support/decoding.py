@@ -9,7 +9,10 @@ _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in
 
 
 def read_text(path: Path) -> str:
-    """The text, with plain newlines. Without a mark it is UTF-8, and elsewhere Windows-1252."""
+    """Returns the text with plain newlines.
+
+    Without a byte order mark it is UTF-8, and Windows-1252 wherever that fails.
+    """
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(

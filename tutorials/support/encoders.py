@@ -41,7 +41,7 @@ def classifier() -> OnTokens:
 
 
 def small_classifier() -> Any:
-    """The encoder's first two layers, over its frozen embeddings, and a new last layer."""
+    """Returns the encoder's first two layers, over its frozen embeddings, and a new last layer."""
     body = encoder()
     body.model.encoder.layer, body.model.pooler = body.model.encoder.layer[:2], None
     body.model.embeddings.requires_grad_(False)

@@ -12,7 +12,7 @@ from tensorflow_probability import distributions as tfd
 def log_density(
     mean: Any, factor: Any, shares: Any, present: Any, resolution: Any, is_plain: bool = False
 ) -> Any:
-    """As for the other models, a zero gets its chance of being below the resolution, over that.
+    """Returns the log density. A zero gets its chance of being below the resolution, over that.
 
     The classes are taken in turn, each given the earlier ones. For several zeros in a row, the
     conditioning matches two moments (Mendell and Elston), and is otherwise exact. With `is_plain`,
@@ -53,6 +53,6 @@ def log_density(
 
 
 def simulate(mean: np.ndarray, factor: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """`[draws, rows, K]` shares."""
+    """Returns `[draws, rows, K]` shares."""
     noise = np.random.default_rng(0).normal(size=(1000, 1, len(factor))) @ factor.T
     return softmax(np.where(present, mean, -math.inf) + noise, -1)

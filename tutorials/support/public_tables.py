@@ -25,7 +25,7 @@ NAMES = [*_NAMED, *_SHARES, *_COUNTS]
 
 
 def found_in(folder: Path) -> dict[str, Path]:
-    """Those of the tables that are in the folder, at any depth."""
+    """Returns the paths of the tables that are in the folder, at any depth."""
     paths = {name: min(folder.rglob(f"{name}.csv"), default=None) for name in NAMES}
     if not any(paths.values()):
         raise ValueError(f"{folder} holds none of {[f'{name}.csv' for name in NAMES]}.")
@@ -43,7 +43,7 @@ def read(path: Path) -> tuple[Table, Columns]:
 
 
 def fold_numbers(table: Table, rows: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    """A fold for each of these rows. A group's rows stay together."""
+    """Returns a fold for each of these rows. A group's rows stay together."""
     units = rows if table.groups is None else table.groups.to_numpy()[rows].astype(str)
     names, index = np.unique(units, return_inverse=True)
     return np.asarray(np.random.default_rng(seed).permutation(len(names))[index] % count)

@@ -29,7 +29,7 @@ class Reviews(NamedTuple):
 
 
 def read(path: Path) -> Reviews:
-    """From a CSV file with the columns `subject`, `text`, and `y_-4` to `y_4`."""
+    """Reads a CSV file with the columns `subject`, `text`, and `y_-4` to `y_4`."""
     names = [f"y_{rating}" for rating in RATINGS]
     cells = Cells(path, ["subject", "text", *names])
     mark = cells.decimal_mark(names)
@@ -43,7 +43,10 @@ def read(path: Path) -> Reviews:
 
 
 def fetch(folder: Path) -> Reviews:
-    """Each line of VADER's two files starts with `review_sentence`, and ends in its value."""
+    """Downloads and joins the texts and their ratings.
+
+    Each line of VADER's two files starts with `review_sentence`, and ends in its value.
+    """
     remedy = f"put it in {folder}, or pass a CSV file with --data"
     tables = []
     for name in "GroundTruth", "anonDataRatings":

@@ -90,7 +90,7 @@ def make_trainer(run: Run, teacher: keras.Model, size: int, **options: Any) -> D
 
 
 def fit_in_one_loop(trainer: DistillationTrainer, x: np.ndarray, y: Any, run: Run) -> None:
-    """`fit` on JAX with all the steps in one compiled loop, which saves most of a small run's time.
+    """Trains on JAX in one compiled loop, which saves most of a small run's time.
 
     Each epoch leaves out the few rows that do not fill a batch.
     """
@@ -124,7 +124,7 @@ def fit_in_one_loop(trainer: DistillationTrainer, x: np.ndarray, y: Any, run: Ru
 
 
 def score(run: Run, teacher: keras.Model, train: Part, held_out: Part) -> dict[str, float]:
-    """The scores at temperature 1, and the RMSE against the teacher there and at the run's."""
+    """Returns the scores at temperature 1, and the RMSE there and at the run's temperature."""
     trainer = make_trainer(run, teacher, len(train.x), steps_per_execution=1000)
     targets = train.targets(run.temperature)
     if keras.backend.backend() == "jax":

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
 
 def split(table: pd.DataFrame, seed: int, absent: bool) -> tuple[Rows, Rows]:
-    """A random 80/20 split. With `absent`, the models are told who stood."""
+    """Returns a random 80/20 split. With `absent`, the models are told who stood."""
     train, test = np.split(
         np.random.default_rng(seed).permutation(len(table)), [len(table) * 4 // 5]
     )
@@ -63,7 +63,7 @@ class Regression:
         return keras.Model((x, present), outputs)
 
     def fit(self, train: Rows, test: Rows, seed: int, steps: int, checks: int = 1) -> pd.DataFrame:
-        """Full-batch training, with the loss and the test errors at `checks` even stops."""
+        """Trains on the full batch, and records the loss and test errors at `checks` stops."""
         keras.utils.set_random_seed(seed)
         self.model.set_weights(self.network().get_weights())
         self.model.optimizer.set_weights(self.optimizer_start)
@@ -85,7 +85,7 @@ class Regression:
         return pd.DataFrame(records).T
 
     def distance_from_optimum(self, train: Rows) -> dict[str, float]:
-        """The training loss now, and after L-BFGS has gone on from here to convergence."""
+        """Returns the training loss now, and after L-BFGS has gone on from here to convergence."""
         weights = self.model.trainable_weights
         ends = np.cumsum([np.prod(weight.shape) for weight in weights])[:-1]
 

@@ -17,7 +17,7 @@ _GROUPED = r"\d{1,3}(?:[,.]\d{3})+"
 
 
 def read_results(path: Path) -> pd.DataFrame:
-    """One election by ONS id, in either header style, also as a spreadsheet saves it."""
+    """Returns one election by ONS id, in either header style, also as a spreadsheet saves it."""
     cells = Cells(path, _TEXT + _COUNTS)
     table, check = cells.text.copy(), cells.check
     check((table.ons_id != "") & ~table.ons_id.duplicated(), "ons_id", "a code used once")
@@ -35,7 +35,7 @@ def read_results(path: Path) -> pd.DataFrame:
 
 
 def regression_table(results: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
-    """The four predictors, and the votes for four parties and the rest."""
+    """Returns the four predictors, and the votes for four parties and the rest."""
     if len(missing := results.index.difference(previous.index)):
         raise ValueError(
             f"The previous election lacks {len(missing)} constituencies, such as {missing[0]}. "

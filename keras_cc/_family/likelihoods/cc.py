@@ -27,7 +27,7 @@ def require_scorable(valid: Tensor, possible: Tensor) -> None:
 
 
 def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -> Tensor:
-    """`log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
+    """Returns `log Z - shares . logits` for `[..., K]` tensors of one shape and dtype."""
     loss, residual, *checks = namespace(logits).run(bound(_kernel, smoothing), targets, logits)
     require_scorable(*checks)
     rule, in_targets = (functools.partial(f, smoothing) for f in (_residual_rule, _target_gradient))
@@ -35,7 +35,7 @@ def negative_log_likelihood(targets: Tensor, logits: Tensor, smoothing: float) -
 
 
 def score(rows: Integral, shares: Tensor, targets: Tensor, padding: Tensor) -> tuple[Tensor, ...]:
-    """In a kernel: the loss, its gradient, and whether the shares are possible."""
+    """Returns the loss, its gradient, and whether the shares are possible, inside a kernel."""
     xp = namespace(shares)
     loss = rows.shifted_log_normalizer(shares, targets)
     impossible = ((loss == math.inf) | (rows.top == -math.inf)) & ~padding

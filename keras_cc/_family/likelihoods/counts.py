@@ -18,7 +18,9 @@ TOO_MANY = (
 
 
 def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor) -> Tensor:
-    """For `[..., K]` tensors of one shape and dtype, with the multinomial coefficient.
+    """Returns the negative log likelihood of counts, with the multinomial coefficient.
+
+    The tensors are `[..., K]`, of one shape and dtype.
 
     A row of zeros is padding. The counts get no gradient. Only a total that is too large raises:
     impossible counts give infinity, and other bad input NaN.
@@ -33,7 +35,7 @@ def count_likelihood(counts: Tensor, logits: Tensor, alpha: Tensor) -> Tensor:
 def count_kernel(
     counts: Tensor, logits: Tensor, alpha: Tensor, integrate: Any = Quadrature
 ) -> tuple[Tensor, ...]:
-    """The loss, its gradients in the logits and in alpha, and whether the total is in range."""
+    """Returns the loss, its gradients in the logits and alpha, and if the total is in range."""
     xp = namespace(logits)
     prior = integrate(logits, alpha)
     posterior = integrate(logits, alpha + xp.maximum(counts, 0.0), checked=False)
@@ -68,7 +70,7 @@ def count_kernel(
 
 
 def _stirling(n: Tensor) -> Tensor:
-    """`log n! - (n log n - n)`."""
+    """Returns `log n! - (n log n - n)`."""
     return namespace(n).log(n) - log_peak(n)
 
 

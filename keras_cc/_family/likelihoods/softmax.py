@@ -12,7 +12,7 @@ from keras_cc._kernel import SecondMoments, first_order
 
 
 def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> Tensor:
-    """For `[..., K]` tensors of one shape and dtype."""
+    """Returns each row's loss, for `[..., K]` tensors of one shape and dtype."""
     kernel, plan = bound(_kernel, link), Plan(block=2**20)
     loss, gradient, *checks = namespace(targets).run(kernel, targets, outputs, plan=plan)
     require_scorable(*checks)
@@ -31,7 +31,7 @@ class _Rows(LinkedRows):
         self.shares = self.smoothed(self.raw)
 
     def beyond_the_floor(self) -> tuple[Tensor, Tensor]:
-        """What a mean m below `TINY` adds to the loss, and to the gradient of log m.
+        """Returns what a mean m below `TINY` adds to the loss, and to the gradient of log m.
 
         Such a share is exponential, with the loss log m + share / m, exactly.
         """
@@ -58,7 +58,7 @@ def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor
 
 
 def _smooth_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
-    """The gradient in the outputs again, in a form that can itself be differentiated."""
+    """Returns the gradient in the outputs again, in a form that can itself be differentiated."""
     rows = _Rows(targets, _without_padding(targets, outputs), link)
     return (rows.gradient(SecondMoments(rows.outer(rows.logits)).mean() - rows.shares),)
 

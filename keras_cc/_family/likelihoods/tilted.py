@@ -16,8 +16,8 @@ from keras_cc._family.target_rows import (
 )
 from keras_cc._kernel import (
     Censored,
+    ParameterRows,
     Quadrature,
-    Rows,
     class_sum,
     end_loop,
     log_peak,
@@ -37,7 +37,10 @@ class _Reading(NamedTuple):
 def tilted_likelihood(
     targets: Tensor, outputs: Tensor, resolution: float, smoothing: float
 ) -> Tensor:
-    """For K logits and then K concentrations. A present class's zero is below `resolution`."""
+    """Returns each row's loss, for outputs of K logits and then K concentrations.
+
+    A zero on a present class means a share below `resolution`.
+    """
     xp = namespace(targets)
     reading = _Reading(resolution, smoothing)
     loss, in_logits, in_alpha, supported, *checks = xp.run(
@@ -52,7 +55,7 @@ def tilted_likelihood(
 
 
 def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: float) -> Tensor:
-    """What the zeros add to a log density that leaves their classes' factors out."""
+    """Returns what the zeros add to a log density that leaves their classes' factors out."""
     value, *slopes = namespace(logits).run(
         bound(_censored_kernel, resolution), shares, logits, alpha
     )
@@ -73,7 +76,7 @@ def tilted_kernel(
     smoothing: float,
     integrate: Any = Quadrature,
 ) -> tuple[Tensor, ...]:
-    """The loss, its gradients in the logits and in alpha, and three checks of each row."""
+    """Returns the loss, its gradients in the logits and in alpha, and three checks of each row."""
     xp = namespace(logits)
     rows = integrate(logits, alpha)
     targets = stored_once(rows.inner(targets))
@@ -82,16 +85,16 @@ def tilted_kernel(
     shares = without_residues(shares, targets, resolution, rows.axis, absent)
     if smoothing:
         shares = smoothed(shares, rows.logits, smoothing, rows.axis)
-    found = _without_zeros(rows, shares)
+    uncensored = _without_zeros(rows, shares)
 
     def with_zeros() -> tuple[Tensor, ...]:
         gains = _of_zeros(rows, (shares == 0) & (rows.r > 0) & ~padding, resolution)
-        return tuple(value - gain for value, gain in zip(found, gains, strict=True))
+        return tuple(value - gain for value, gain in zip(uncensored, gains, strict=True))
 
     # XLA adds up numbers several times sooner than it reduces booleans.
     zeros = class_sum(lambda y, r: xp.where(y == 0, r, 0.0), shares, rows.r, axis=rows.axis)
-    loss, *gradients = xp.cond(xp.any((zeros > 0) & ~padding), with_zeros, lambda: found)
-    possible = padding | ~((found[0] == math.inf) | (rows.top == -math.inf))
+    loss, *gradients = xp.cond(xp.any((zeros > 0) & ~padding), with_zeros, lambda: uncensored)
+    possible = padding | ~((uncensored[0] == math.inf) | (rows.top == -math.inf))
     gradients = [xp.where(padding, 0.0, xp.where(possible, x, math.nan)) for x in gradients]
     unsupported = class_sum(
         lambda a, b: xp.cast((a != a) & (b == b), a.dtype),
@@ -104,7 +107,7 @@ def tilted_kernel(
 
 
 def _without_zeros(rows: Quadrature, shares: Tensor) -> tuple[Tensor, ...]:
-    """The loss and its two gradients, with the factors of the zeros' classes left out.
+    """Returns the loss and its two gradients, with the factors of the zeros' classes left out.
 
     The density is that of independent gamma variables, over that of their sum. Written about each
     variable's mean, its large terms cancel before they are rounded.
@@ -124,7 +127,7 @@ def _without_zeros(rows: Quadrature, shares: Tensor) -> tuple[Tensor, ...]:
 
 
 def _of_zeros(rows: Quadrature, zero: Tensor, resolution: Tensor) -> tuple[Tensor, ...]:
-    """What those factors add to the log likelihood, and to its two gradients."""
+    """Returns what those factors add to the log likelihood, and to its two gradients."""
     xp = namespace(zero)
     censored = Censored(rows, zero, resolution)
     moved = rows.alpha * xp.log1p((censored.saddle - rows.shift) * rows.r)
@@ -136,7 +139,7 @@ def _of_zeros(rows: Quadrature, zero: Tensor, resolution: Tensor) -> tuple[Tenso
 def _censored_kernel(
     resolution: float, shares: Tensor, logits: Tensor, alpha: Tensor
 ) -> tuple[Tensor, ...]:
-    rows = Rows(logits, alpha)
+    rows = ParameterRows(logits, alpha)
     zero = (rows.inner(shares) == 0) & (rows.logits != -math.inf)
     censored = Censored(rows, zero, resolution)
     return rows.flat(censored.log_integral()), *map(rows.outer, censored.gradients())
@@ -147,14 +150,14 @@ def _unknown_for_zeros(upstream: Tensor, shares: Tensor, logits: Tensor, _: Tens
 
 
 def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
-    """NaN in a row with a zero, which has first derivatives only, and 0 in the others."""
+    """Returns NaN for a row with a zero, which has first derivatives only, and otherwise 0."""
     xp = namespace(logits)
     censored = xp.any((shares == 0) & (logits != -math.inf), -1, keepdims=True)
     return xp.cast(xp.where(censored, math.nan, 0.0), logits.dtype)
 
 
 def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-    """The shares, the logits and the concentrations, whatever padding holds, and that padding."""
+    """Returns the shares, logits and concentrations, made safe in padding, and that padding."""
     xp = namespace(targets)
     (shares, padding, _), (logits, alpha) = normalize_targets(targets), xp.split(outputs, 2, -1)
     logits, alpha = xp.where(padding, 0.0, logits), xp.where(padding, 1.0, alpha)
@@ -172,7 +175,7 @@ def _target_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Ten
 
 
 def _output_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
-    """The kernel's gradient again, for rows without zeros, as a formula to differentiate."""
+    """Returns the kernel's gradient for rows without zeros, as a formula to differentiate."""
     xp = namespace(targets)
     shares, logits, alpha, padding = _usable(reading, targets, outputs)
     in_alpha = mean_log(logits, alpha) - xp.log(xp.where(shares > 0, shares, 1.0))

@@ -141,7 +141,7 @@ FEW_NODES_AND_WEIGHTS = [
 
 
 def rule_for(dtype: str, order: int, tilted: bool) -> Rule:
-    """The cheapest rule that gives moments up to `order` to the dtype's precision."""
+    """Returns the cheapest rule that gives moments up to `order` to the dtype's precision."""
     if dtype == "float64":
         return DOUBLE_TILTED if tilted and order else DOUBLE
     if order > 1:

@@ -73,11 +73,11 @@ class Rule:
         return self.spacing * np.sinh((np.arange(self.num_fractions) + 0.5) * self.growth)
 
     def variable(self, inverse: Any) -> Any:
-        """The polynomials' variable at `a = 1 / inverse`."""
+        """Returns the polynomials' variable at `a = 1 / inverse`."""
         return (2 + 2 * self.bend) / (inverse + self.bend) - 1
 
     def polynomials(self, a: NDArray[Any]) -> NDArray[Any]:
-        """The polynomials at `a`, along a new last axis."""
+        """Returns the polynomials at `a`, along a new last axis."""
         t = self.variable(1 / a)[..., None]
         functions = np.ones_like(t)
         for _ in range(self.levels):
@@ -92,7 +92,7 @@ class Rule:
         return (8 * t**4 - 8 * t**2 + 1) ** high * t**low
 
     def fractions(self, a: NDArray[Any]) -> NDArray[Any]:
-        """The fractions at `a`, along a new last axis."""
+        """Returns the fractions at `a`, along a new last axis."""
         return np.abs(1 + a[..., None] * np.append(0, self.line + 1j * self.heights)) ** -2.0
 
     @functools.cached_property
@@ -102,11 +102,11 @@ class Rule:
 
     @functools.cached_property
     def power_tables(self) -> Tables:
-        """The same fits, all in powers."""
+        """The fits of `tables`, written in powers."""
         return self._fits(self.powers, 0.0, self.powers)
 
     def _fits(self, summed: Functions, ridge: float, evaluated: Functions) -> Tables:
-        """Weighted least squares on a Chebyshev grid."""
+        """Fits the functions by weighted least squares on a Chebyshev grid."""
         count = 4 * 2**self.levels
         grid = np.sin((np.arange(count) + 0.5) * np.pi / (2 * count)) ** 2
         a = grid / (1 + self.bend * (1 - grid))
@@ -129,7 +129,7 @@ class Rule:
 
 
 def exponent(a: NDArray[Any], w: NDArray[Any]) -> NDArray[Any]:
-    """`(a w - log(1 + a w)) / a^2` for every pair, without cancellation."""
+    """Returns `(a w - log(1 + a w)) / a^2` for every pair, without cancellation."""
     z = a[..., None] * w
     series = np.polynomial.polynomial.polyval(-z, 1 / np.arange(2.0, 28.0))
     return w * w * np.where(np.abs(z) < 0.25, series, (z - np.log(1 + z)) / (z * z))

@@ -21,7 +21,10 @@ class Classes(NamedTuple):
 
 
 def own_and_others(logits: Tensor, alpha: Tensor) -> tuple[Classes, Classes]:
-    """For each entry of `[rows, K]` parameters: its class, and a few that stand for the rest."""
+    """Returns each entry's own class, and a few classes that stand for the rest of its row.
+
+    The parameters are `[rows, K]`.
+    """
     xp = namespace(logits)
     size, absent = logits.shape[-1], logits == -math.inf
     gap = xp.minimum(xp.max(logits, -1, keepdims=True) - logits, FAR)
@@ -38,7 +41,7 @@ def own_and_others(logits: Tensor, alpha: Tensor) -> tuple[Classes, Classes]:
 
 
 def _clustered(gap: Tensor, alpha: Tensor) -> list[Tensor]:
-    """The top class, and two for each cluster of similar scales r, as `[n, rows, K]`.
+    """Returns the top class, and two for each cluster of similar scales r, as `[n, rows, K]`.
 
     The two are a Gauss rule: they keep the cluster's sums of `alpha r^n` for n from 0 to 3.
     """
@@ -70,7 +73,7 @@ def _clustered(gap: Tensor, alpha: Tensor) -> list[Tensor]:
 
 
 def _cluster_starts(gap: Tensor, alpha: Tensor, saddle: Tensor) -> Tensor:
-    """`[clusters + 1, rows, 1]` gaps, which cut the classes after the top one.
+    """Returns `[clusters + 1, rows, 1]` gaps, which cut the classes after the top one.
 
     Clusters take equal lengths of log r, which counts for less below a large concentration.
     """
@@ -86,7 +89,7 @@ def _cluster_starts(gap: Tensor, alpha: Tensor, saddle: Tensor) -> Tensor:
 
 
 def _without_own(values: Tensor) -> Tensor:
-    """For each class, the sum over the others. Taking it from the total would cancel."""
+    """Sums, for each class, over the others. Taking it from the total would cancel."""
     xp = namespace(values)
     size = values.shape[-1]
     if size <= _RUN:

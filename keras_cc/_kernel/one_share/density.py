@@ -21,7 +21,10 @@ _LARGEST_Y = 40.0  # Beyond this, a square of 1 / s would underflow.
 
 
 class OneShare:
-    """For `own` of shape `[1, entries]` and `others` of `[n, entries]`, in float32."""
+    """The density of one share, given its own class and those that stand for the others.
+
+    `own` is `[1, entries]` and `others` is `[n, entries]`, in float32.
+    """
 
     def __init__(self, own: Classes, others: Classes) -> None:
         self.xp = xp = namespace(own.gap)
@@ -60,7 +63,7 @@ class OneShare:
         return subset
 
     def log_density(self, y: Tensor) -> Tensor:
-        """Up to a constant for each entry."""
+        """Returns the log density, up to a constant for each entry."""
         xp = self.xp
         point = xp.exp(y)
         saddle = self._saddle_at(point)
@@ -81,7 +84,7 @@ class OneShare:
         return own - others + lifted + xp.log(integral * sigma * (saddle / (point + mass)))
 
     def log_odds(self, y: Tensor) -> Tensor:
-        """`log(t / (1 - t))` at `[m, entries]` points, which may be far out in either tail."""
+        """Returns `log(t / (1 - t))` at `[m, entries]` points, which may be far out in a tail."""
         xp = self.xp
         inside = xp.minimum(y, _LARGEST_Y)
         saddle = self._saddle_at(xp.exp(inside)[:, None])
@@ -89,7 +92,7 @@ class OneShare:
         return y - xp.log(rest)
 
     def _saddle_at(self, point: Tensor) -> Tensor:
-        """`t s = point` makes the saddle's equation that of one more class at the top."""
+        """Returns `t s = point` makes the saddle's equation that of one more class at the top."""
         xp = self.xp
         first = xp.cast(xp.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
         alpha = xp.concatenate([self.lift, self.alpha]) + first * point

@@ -21,7 +21,7 @@ _PIECES = 4  # In each of these parts of a panel, the density is taken as expone
 _NOTHING = -60.0  # A log density this far below the highest.
 
 
-class _Panels(NamedTuple):
+class _ParabolicPanels(NamedTuple):
     """`[panels, entries]`. Panels that are not yet used have no width."""
 
     start: Tensor
@@ -31,9 +31,9 @@ class _Panels(NamedTuple):
     bulge: Tensor  # How far the parabola's middle lies above the chord.
 
     def pieces(self) -> list[tuple[Tensor, Tensor]]:
-        """The mass of each piece, and the rise of the log density along it."""
+        """Returns the mass of each piece, and the rise of the log density along it."""
         xp = namespace(self.start)
-        found = []
+        pieces = []
         for index in range(_PIECES):
             u = (index + 0.5) / _PIECES
             middle = self.left + (self.right - self.left) * u
@@ -41,12 +41,15 @@ class _Panels(NamedTuple):
             rise = (self.right - self.left + 4 * self.bulge * (1 - 2 * u)) / _PIECES
             size = xp.maximum(xp.abs(rise), 1e-3)
             mass = xp.exp(middle + size / 2) * (1 - xp.exp(-size)) / size
-            found.append((mass * self.width / _PIECES, rise))
-        return found
+            pieces.append((mass * self.width / _PIECES, rise))
+        return pieces
 
 
 def log_odds_quantiles(logits: Tensor, alpha: Tensor, probability: Tensor) -> Tensor:
-    """For float32 `[rows, K]` parameters. The probabilities and the result are `[m, rows * K]`."""
+    """Returns the quantiles of each share's log odds, for float32 `[rows, K]` parameters.
+
+    The probabilities and the result are `[m, rows * K]`.
+    """
     xp = namespace(logits)
     own, others = own_and_others(logits, alpha)
     share = OneShare(own, others)
@@ -61,7 +64,7 @@ def log_odds_quantiles(logits: Tensor, alpha: Tensor, probability: Tensor) -> Te
 
     index = xp.sum(xp.cast(ends[:-1] < goal[:, None], "int32"), 1)
     *fields, before = (xp.take_along_axis(x, index, 0) for x in (*panels, ends - masses))
-    panel, remaining = _Panels(*fields), goal - before
+    panel, remaining = _ParabolicPanels(*fields), goal - before
     y = panel.start
     for mass, rise in panel.pieces():
         part = xp.clip(remaining / xp.maximum(mass, 1e-37), 0.0, 1.0)
@@ -157,8 +160,8 @@ def _worst_middle(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     return y, worst > _TOLERANCE
 
 
-def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
-    """The panels, and a bound on each one's error as a fraction of the whole mass."""
+def _panels(points: Tensor, values: Tensor) -> tuple[_ParabolicPanels, Tensor]:
+    """Returns the panels, and a bound on each one's error as a fraction of the whole mass."""
     xp = namespace(points)
     values = values - along("max", values)
     width = points[1:] - points[:-1]
@@ -174,4 +177,4 @@ def _panels(points: Tensor, values: Tensor) -> tuple[_Panels, Tensor]:
     error = size * xp.minimum(xp.abs(one - other) / 4 + xp.abs(bulge) / 50, 30.0)
     # Another class's scale can hide inside a wide panel whose neighbours show no sign of it.
     error = (error + _DOUBT * mass * width * width) / along("sum", mass)
-    return _Panels(points[:-1], width, left, right, xp.clip(bulge, -2.0, 2.0)), error
+    return _ParabolicPanels(points[:-1], width, left, right, xp.clip(bulge, -2.0, 2.0)), error

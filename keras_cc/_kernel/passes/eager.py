@@ -40,8 +40,11 @@ def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, T
     return values.clamp(min=0), torch.where(refused, math.nan, total)
 
 
-class Gaps:
-    """It keeps the reciprocals of the last point, which are wanted again if that is the saddle."""
+class TorchGaps:
+    """The gaps below the top logit, with the reciprocals at the last point.
+
+    Those are wanted again if that point is the saddle.
+    """
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
         self.values, self.axis = top - logits, axis
@@ -65,7 +68,7 @@ class Gaps:
         return self._reciprocals if known else (self.values + point).reciprocal()
 
 
-class Basis:
+class TorchBasis:
     """The powers `T_4(t)^j t^i`, for both passes."""
 
     def __init__(
@@ -113,5 +116,8 @@ class Basis:
         return total
 
     def _over(self, values: Tensor | None) -> Tensor | None:
-        """Where to write a result that replaces `values`."""
+        """Returns the array into which a result that replaces `values` may be written."""
         return values if self._in_place else None
+
+
+gaps_of, basis_of = TorchGaps, TorchBasis

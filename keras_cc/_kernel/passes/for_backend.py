@@ -55,13 +55,13 @@ def non_negative(values: Tensor, tolerance: float, axis: int) -> Any:
 
 
 def gaps_of(logits: Tensor, top: Tensor, axis: int) -> Gaps:
-    return _form_for(logits).Gaps(logits, top, axis)
+    return _form_for(logits).gaps_of(logits, top, axis)
 
 
 def basis_of(
     rule: Rule, sigma: Tensor, shift: Tensor, gap: Tensor, r: Tensor, axis: int, brief: bool
 ) -> Any:
-    return _form_for(gap).Basis(rule, sigma, shift, gap, r, axis, brief)
+    return _form_for(gap).basis_of(rule, sigma, shift, gap, r, axis, brief)
 
 
 def contract(values: Tensor, table: NDArray[Any]) -> Tensor:

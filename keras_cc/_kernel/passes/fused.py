@@ -26,7 +26,7 @@ _BRIEF = 64
 
 
 def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor:
-    """The sum of `term(*arrays)` along `axis`, which keeps size 1."""
+    """Returns the sum of `term(*arrays)` along `axis`, which keeps size 1."""
     count = _SLICES if axis == -1 else 1  # Only a few classes ever lie along another axis.
     return _sliced_sum(lambda *slices: add(map(term, *slices)), *arrays, axis=axis, count=count)
 
@@ -45,7 +45,7 @@ def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, T
     return xp.where(values < 0, 0.0, values), xp.where(refused, math.nan, total)
 
 
-class Gaps:
+class FusedGaps:
     """The sums start from the logits, and share no gap and no quotient, which XLA would store."""
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
@@ -75,7 +75,7 @@ class Gaps:
         return class_sum(term, self._logits, *([] if alpha is None else [alpha]), axis=self.axis)
 
 
-class Basis:
+class FusedBasis:
     """Sums of fractions, and polynomials by halving: both make one loop with nothing stored.
 
     With `brief`, up to `_BRIEF` classes get a form of fewer operations, which is sooner compiled.
@@ -116,7 +116,7 @@ class Basis:
         return scale * terms[0]
 
     def _chebyshev(self, sigma: Tensor) -> list[Tensor]:
-        """The polynomials of degree 1, 2, 4 and so on."""
+        """Returns the polynomials of degree 1, 2, 4 and so on."""
         doublings = [self.rule.variable(sigma * (self.shift + self.gap))]
         while len(doublings) < self.rule.levels:
             doublings.append(2 * doublings[-1] * doublings[-1] - 1)
@@ -126,7 +126,7 @@ class Basis:
 def _fraction_sums(
     rule: Rule, inverse: Tensor, vector: Tensor | None, axis: int, count: int
 ) -> Tensor:
-    """For each fraction but the constant, the sum of `a^2 * vector * fraction`: `[m, rows]`."""
+    """Returns `[m, rows]` sums of `a^2 * vector * fraction`, for each fraction but the constant."""
     xp = namespace(inverse)
     # With x = (a / (1 + line a))^2, a term is x / (1 + height^2 x). Written as two quotients, x
     # is stored once, and has a finite gradient for an absent class.
@@ -146,7 +146,7 @@ def _fraction_sums(
 
 
 def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count: int) -> Tensor:
-    """As `class_sum`, but `total` gets a list of slices of each array and adds their terms."""
+    """Sums as `class_sum` does, but `total` gets a list of slices of each array, and adds them."""
     xp = namespace(*arrays)
     size = arrays[0].shape[axis]
     count = _slice_count(size, count, _SHORTEST if axis == -1 else 1)
@@ -161,7 +161,7 @@ def _sliced_sum(total: Callable[..., Tensor], *arrays: Tensor, axis: int, count:
 
 
 def _slice_count(size: int | None, wanted: int, shortest: int) -> int:
-    """About `wanted`, and a divisor of `size` if one is near."""
+    """Returns a number near `wanted`, which divides `size` if it can."""
     most = (size or 0) // shortest
     if not size or most < 2:
         return 1
@@ -177,3 +177,6 @@ def _reduce(values: Tensor, axis: int) -> Tensor:
         if values.shape[axis] == 1
         else namespace(values).sum(end_loop(values), axis, keepdims=True)
     )
+
+
+gaps_of, basis_of = FusedGaps, FusedBasis

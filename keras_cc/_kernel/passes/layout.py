@@ -26,7 +26,7 @@ class Layout:
         return keep_transposed(self.xp.transpose(values)) if self.axis == -2 else values
 
     def inner_targets(self, targets: Tensor) -> Tensor:
-        """`inner` for values that are used often."""
+        """Returns `inner` for values that are used often."""
         return stored_once(self.inner(targets)) if self.axis == -2 else targets
 
     def outer(self, values: Tensor) -> Tensor:
@@ -34,19 +34,19 @@ class Layout:
         return self.xp.transpose(keep_transposed(values)) if self.axis == -2 else values
 
     def as_row(self, values: Tensor) -> Tensor:
-        """A per-row tensor as `[1, rows]`."""
+        """Returns a per-row tensor as `[1, rows]`."""
         return values if self.axis == -2 else self.xp.transpose(values)
 
     def flat(self, values: Tensor) -> Tensor:
-        """A per-row tensor as `[rows]`."""
+        """Returns a per-row tensor as `[rows]`."""
         return self.xp.reshape(values, (-1,))
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum over classes."""
+        """Returns the sum over classes."""
         return self.xp.sum(values, self.axis, keepdims=True)
 
     def largest(self, values: Tensor) -> Tensor:
-        """The maximum over classes."""
+        """Returns the maximum over classes."""
         return self.xp.max(values, self.axis, keepdims=True)
 
 

@@ -31,7 +31,7 @@ def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, T
     return np.maximum(values, 0), np.where(refused, math.nan, total)
 
 
-class Gaps:
+class NumpyGaps:
     """The gaps below the top logit, and the reciprocals at the last point that was measured."""
 
     xp = NUMPY
@@ -56,7 +56,7 @@ class Gaps:
         return self._reciprocals
 
 
-class Basis:
+class NumpyBasis:
     """The powers `T_4(t)^j t^i`, for both passes."""
 
     def __init__(
@@ -104,3 +104,6 @@ def _powers(first: Tensor, ratio: Tensor, count: int) -> Tensor:
 
 def _total(values: Tensor, axis: int) -> Tensor:
     return np.add.reduce(values, axis, keepdims=True)
+
+
+gaps_of, basis_of = NumpyGaps, NumpyBasis

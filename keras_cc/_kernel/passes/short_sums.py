@@ -15,14 +15,14 @@ def add(terms: Iterable[Tensor]) -> Tensor:
 
 
 def add_fractions(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """The sum of numerators over denominators. Division is slow, so two terms share one."""
+    """Returns the sum of numerators over denominators. Division is slow, so two terms share one."""
     pairs = zip(terms[::2], terms[1::2], strict=False)
     joined = [(n * e + m * d, d * e) for (n, d), (m, e) in pairs]
     return add(n / d for n, d in joined + terms[2 * len(joined) :])
 
 
 def along(name: str, values: Tensor, axis: int = 0) -> Tensor:
-    """The "sum", "max" or "min" along an axis, which keeps size 1.
+    """Returns the "sum", "max" or "min" along an axis, which keeps size 1.
 
     A short axis that is not the last is written out, since XLA reduces one slowly.
     """

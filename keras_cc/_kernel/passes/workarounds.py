@@ -46,7 +46,7 @@ def keep_transposed(values: Tensor) -> Tensor:
 
 
 def is_rounding(gap: Tensor, top: Tensor) -> Tensor:
-    """`gap == 0`. Prevents a miss when XLA computes a logit twice, and rounds it in two ways."""
+    """Returns whether a gap is 0, even if XLA computed a logit twice and rounded it in two ways."""
     xp = namespace(gap)
     return gap <= 4 * float(np.finfo(xp.dtype_of(gap)).eps) * xp.abs(top)
 

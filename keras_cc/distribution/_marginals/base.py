@@ -65,11 +65,11 @@ class Marginals(abc.ABC):
 
     @abc.abstractmethod
     def _inner_cdf(self, share: Tensor) -> Tensor:
-        """For shares in (0, 1) of a class that varies."""
+        """Returns the distribution function at shares in (0, 1), for a class that varies."""
 
     @abc.abstractmethod
     def _solve(self, probability: Tensor) -> Root:
-        """For probabilities in (0, 1) of a class that varies."""
+        """Returns the quantiles at probabilities in (0, 1), for a class that varies."""
 
     def cdf(self, share: Tensor) -> Tensor:
         value = self._inner_cdf(where((share <= 0) | (share >= 1), 0.5, share))
@@ -88,6 +88,6 @@ class Marginals(abc.ABC):
 
 
 def scaled(logits: Tensor, factor: Tensor) -> Tensor:
-    """`factor * logits`, with absent classes kept out of the gradient."""
+    """Returns `factor * logits`, with absent classes kept out of the gradient."""
     absent = logits == -math.inf
     return where(absent, -math.inf, factor[..., None] * where(absent, 0.0, logits))

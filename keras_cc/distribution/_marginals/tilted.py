@@ -108,13 +108,13 @@ class TiltedMarginals(Marginals):
             step = where(self.constant | tf.math.is_nan(error), 0.0, tf.abs(moved - last.u))
             return [_Bracket(*map(tf.stop_gradient, (moved, low, high, step)))]
 
-        (found,) = tf.while_loop(
+        (solution,) = tf.while_loop(
             lambda last: tf.reduce_any(last.step > 1e-6),
             newton,
             [_Bracket((low + high) / 2, low, high, tf.ones_like(low))],
             maximum_iterations=_NEWTON_STEPS,
         )
-        u = tf.stop_gradient(found.u)
+        u = tf.stop_gradient(solution.u)
         slope = self._density(u) / (self.width * tf.cosh(u))
         odds = self.centre + self.width * tf.sinh(u) + 0 * tf.stop_gradient(self.total)
         return Root(odds, self._cdf(u) - probability, slope)
@@ -166,7 +166,7 @@ class TiltedMarginals(Marginals):
         )[1]
 
     def _panel(self, low: Tensor, high: Tensor) -> _Mass:
-        """The mass between two points, and a measure of its error."""
+        """Returns the mass between two points, and a measure of its error."""
         half = (high - low) / 2
         values = half * self._density(tf.stack([low + half * (1 + node) for node in _NODES]))
         values = tf.stack(tf.unstack(values, len(_NODES)), -1)
@@ -184,7 +184,7 @@ class TiltedMarginals(Marginals):
 
 
 def _log_normalizer(logits: Tensor, alpha: Tensor) -> Tensor:
-    """In chunks of rows, because the kernel holds a hundred numbers for each."""
+    """Computes log Z in chunks of rows, because the kernel holds a hundred numbers for each."""
     entries = logits.shape.num_elements()
     if entries is not None and entries <= _CHUNK:
         return _family.log_normalizer_alone(logits, alpha)

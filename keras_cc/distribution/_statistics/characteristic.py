@@ -25,7 +25,7 @@ _DIRECTION = 1j * complex(np.exp(0.45j))
 
 
 def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor:
-    """`E[exp(i t . x)]` in complex128, for float64 arguments."""
+    """Returns `E[exp(i t . x)]` in complex128, for float64 arguments."""
     logits = shifted(logits) + tf.zeros_like(t)
     absent = logits == -math.inf
     alpha = tuple(where(absent, 1.0, x + tf.zeros_like(logits)) for x in alpha)
@@ -51,7 +51,7 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
 
 
 def _panels(oscillations: Tensor) -> tuple[Tensor, Tensor]:
-    """How many the vertical part takes, and the rows for which that is enough."""
+    """Returns how many the vertical part takes, and the rows for which that is enough."""
     needed = tf.math.ceil(oscillations)
     _backend.require(
         ~(needed > _MAX_PANELS),
@@ -65,7 +65,7 @@ def _panels(oscillations: Tensor) -> tuple[Tensor, Tensor]:
 def _along_contour(
     panel: Callable[..., Tensor], bottom: Tensor, top: Tensor, sigma: Tensor, panels: Tensor
 ) -> Tensor:
-    """The sum of `panel(start, length)` over both tails, and from `bottom` to `top`."""
+    """Returns the sum of `panel(start, length)` over both tails, and from `bottom` to `top`."""
     rise, unit = (top - bottom) / tf.cast(panels, tf.complex128), tf.cast(1 / sigma, tf.complex128)
     up, down, edges = unit * _DIRECTION, unit * _DIRECTION.conjugate(), tf.constant(_EDGES)
 

@@ -12,7 +12,7 @@ from keras_cc._kernel import is_residue
 
 
 def shifted(logits: Tensor) -> Tensor:
-    """The logits with their largest at 0, so that a common offset costs no digits."""
+    """Returns the logits with their largest at 0, so that a common offset costs no digits."""
     return logits - tf.stop_gradient(tf.reduce_max(logits, -1, keepdims=True))
 
 
@@ -24,7 +24,7 @@ def log_density(logits: Tensor, x: Tensor) -> Tensor:
 
 
 def _on_the_face(value: Tensor, absent: Tensor, x: Tensor) -> Tensor:
-    """`value`, or `-inf` where an absent class has more than a rounding residue."""
+    """Returns `value`, or `-inf` where an absent class has more than a rounding residue."""
     return where(tf.reduce_any(absent & ~is_residue(x, x, x.shape[-1]), -1), -math.inf, value)
 
 
@@ -35,7 +35,7 @@ def entropy(logits: Tensor) -> Tensor:
 def tilted_log_density(
     logits: Tensor, alpha: Tensor, x: Tensor, resolution: float | None
 ) -> Tensor:
-    """For float64, in which the large terms can cancel."""
+    """Returns the log density. It needs float64, in which its large terms can cancel."""
     logits = shifted(logits)
     absent = logits == -math.inf
     counted = ~absent & ((x != 0) if resolution else (x != 0) | (alpha != 1))
@@ -63,13 +63,19 @@ def statistics(logits: Tensor, alpha: Tensor) -> Statistics:
 def cross_entropy(
     p: Statistics, logits: Tensor, alpha: Tensor, log_z: Tensor | None = None
 ) -> Tensor:
-    """From `p` to the distribution with these parameters, which without `log_z` is `p` itself."""
+    """Returns the cross entropy from `p` to the distribution with these parameters.
+
+    Without `log_z`, that is `p` itself.
+    """
     terms = where(logits == -math.inf, 0.0, shifted(logits)) * p.mean + (alpha - 1) * p.mean_log
     return (p.log_z if log_z is None else log_z) - tf.reduce_sum(terms, -1)
 
 
 def kl_divergence(p: Tensor, q: Tensor) -> Tensor:
-    """KL(p || q) from logits. Distributions on different faces are infinitely far apart."""
+    """Returns KL(p
+
+    | q) from logits. It is infinite between different faces of the simplex.
+    """
     p, q = p + tf.zeros_like(q), q + tf.zeros_like(p)
     same_face = tf.reduce_all((p == -math.inf) == (q == -math.inf), -1)
     return where(same_face, _family.divergence(p, where(same_face[..., None], q, p)), math.inf)

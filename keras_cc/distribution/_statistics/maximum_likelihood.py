@@ -16,7 +16,7 @@ _LARGEST_GRADIENT = 1e-3
 
 
 def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
-    """The logits and the concentration for `[rows, ..., K]` shares, with zero rows as padding."""
+    """Fits the logits and the concentration to `[rows, ..., K]` shares. Zero rows are padding."""
     weights = tf.cast(tf.reduce_any(shares != 0, -1, keepdims=True), tf.float64)
     _backend.require(tf.reduce_sum(weights, 0) > 0, "The data must have a row with a positive sum.")
 
@@ -52,7 +52,7 @@ def fit_tilted(shares: Tensor, resolution: float) -> tuple[Tensor, Tensor]:
 
 
 def _minimize(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """The best point of each batch member, or NaN where none was found."""
+    """Returns the best point of each batch member, or NaN where none was found."""
     result = tfp.optimizer.lbfgs_minimize(
         tf.function(lambda point: tfp.math.value_and_gradient(loss, point), autograph=False),
         start,
@@ -60,8 +60,8 @@ def _minimize(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
         tolerance=1e-6,
         max_iterations=500,
     )
-    found = tf.abs(result.objective_gradient) < _LARGEST_GRADIENT
+    converged = tf.abs(result.objective_gradient) < _LARGEST_GRADIENT
     _backend.require(
-        found, "The fit did not converge. Train a TiltedDirichletHead on the data instead."
+        converged, "The fit did not converge. Train a TiltedDirichletHead on the data instead."
     )
-    return where(tf.reduce_all(found, -1, keepdims=True), result.position, math.nan)
+    return where(tf.reduce_all(converged, -1, keepdims=True), result.position, math.nan)

@@ -11,7 +11,7 @@ from keras_cc._kernel import SecondMoments
 
 
 def standardized_moments(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, Tensor]:
-    """The skewness and the kurtosis of each share; NaN for a share that is constant."""
+    """Returns the skewness and the kurtosis of each share; NaN for a share that is constant."""
     moments = differentiable(
         _standardized_kernel, *(tf.cast(x, tf.float64) for x in (logits, *alpha))
     )

@@ -23,7 +23,7 @@ class Covariance(NamedTuple):
     own: np.ndarray  # [groups, D, D]
 
     def factors(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
-        """How `t` moves each row's contrasts, for a slice of the rows at a time."""
+        """Returns how `t` moves each row's contrasts, for a slice of the rows at a time."""
         step = max(2**22 // self.shared[0].size, 1)
         for start in range(0, len(rows.x), step):
             part = slice(start, start + step)
@@ -31,7 +31,7 @@ class Covariance(NamedTuple):
             yield part, factor + of_groups(self.of_groups, rows.groups[part])
 
     def of_rows(self, rows: Rows, new_group: np.ndarray) -> np.ndarray:
-        """`[rows, D, D]`, given the covariance of an unknown group's intercepts."""
+        """Returns `[rows, D, D]`, given the covariance of an unknown group's intercepts."""
         shared = np.concatenate([gram(factor) for _, factor in self.factors(rows)])
         return np.asarray(shared + of_groups(gram(self.own), rows.groups, new_group))
 
@@ -48,11 +48,11 @@ class Mean(NamedTuple):
         return np.asarray(rows.x @ self.coefficients + of_groups(self.intercepts, rows.groups))
 
     def shares(self, rows: Rows, z: np.ndarray | None = None) -> np.ndarray:
-        """At the contrasts `z`, or the fitted ones."""
+        """Returns the expected shares at the contrasts `z`, or at the fitted ones."""
         return self._expected(lambda shares: shares, rows, self.contrasts(rows) if z is None else z)
 
     def slopes(self, rows: Rows) -> np.ndarray:
-        """The `[rows, K, D]` derivatives of `shares` in the contrasts."""
+        """Returns the `[rows, K, D]` derivatives of `shares` in the contrasts."""
         return self._expected(
             lambda shares: slopes_of(shares, self.basis), rows, self.contrasts(rows)
         )
@@ -60,7 +60,7 @@ class Mean(NamedTuple):
     def _expected(
         self, function: Callable[..., np.ndarray], rows: Rows, z: np.ndarray
     ) -> np.ndarray:
-        """A function of each row's shares. A new group's is averaged over its intercepts."""
+        """Averages a function of each row's shares over any new group's intercepts."""
         values, new = function(self._softmax(z, rows.present)), rows.groups < 0
         if len(self.intercepts) and new.any():
             shifts = normal_nodes(len(self.basis), _NODES) @ np.linalg.cholesky(self.new_group).T
@@ -78,12 +78,12 @@ class Mean(NamedTuple):
 
 
 def slopes_of(shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The `[..., K, D]` derivatives of a softmax in its contrasts."""
+    """Returns the `[..., K, D]` derivatives of a softmax in its contrasts."""
     return np.asarray(shares[..., None] * (basis.T - (shares @ basis.T)[..., None, :]))
 
 
 def contrasts(used: np.ndarray) -> np.ndarray:
-    """`[D, K]` orthonormal rows that sum to 0 over the used classes. A softmax ignores the rest."""
+    """Returns `[D, K]` orthonormal rows that sum to 0 over the used classes."""
     basis = np.zeros((used.sum() - 1, len(used)))
     basis[:, used] = linalg.helmert(used.sum())
     return basis

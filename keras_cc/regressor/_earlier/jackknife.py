@@ -45,7 +45,7 @@ class Predictions(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """For quantities that are given by their gradients in the coefficients' white coordinates."""
+    """The errors of quantities, given their gradients in the coefficients' white coordinates."""
 
     clusters: float
     are_too_few: bool
@@ -55,13 +55,13 @@ class Errors(NamedTuple):
     design: Design
 
     def rest_on_few(self, directions: np.ndarray) -> np.ndarray:
-        """Whether too few clusters measure each `[n, features]` change to trust the jackknife."""
+        """Returns whether too few clusters measure each `[n, features]` change."""
         return self.are_too_few | (self.design.clusters(directions) < 4)
 
     def of_gradients(
         self, gradients: np.ndarray, few: np.ndarray, more: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Standard errors and degrees of freedom. `more` is a variance from elsewhere.
+        """Returns standard errors and degrees of freedom. `more` is a variance from elsewhere.
 
         The ridge's bias adds to the jackknife's variance. That matters only where the data says
         little, as of a class that vanishes in one arm. With `few` clusters, the model's is least.
@@ -84,7 +84,7 @@ class Effects(NamedTuple):
     varies: np.ndarray  # For each feature.
 
     def summary(self, changes: np.ndarray, reference: int | None) -> Estimates:
-        """For `[n, features]` changes, of which the first is the intercept.
+        """Estimates the effects of `[n, features]` changes, of which the first is the intercept.
 
         A constant column, and a class that never occurs, get no effect and the prior's error.
         """
@@ -104,7 +104,7 @@ class Effects(NamedTuple):
         return Estimates(value, error, np.where(unknown | (error == 0), np.nan, freedom), few)
 
     def contrast(self, rows: Rows, baseline: Rows) -> Estimates:
-        """The difference of the mean shares over two tables, by the delta method."""
+        """Returns the difference of the mean shares over two tables, by the delta method."""
         value, gradient, in_groups, direction = map(
             np.subtract, *map(self._averages, (rows, baseline))
         )
@@ -114,7 +114,7 @@ class Effects(NamedTuple):
         return Estimates(value, error, np.where(self.mean.floor > 0, np.nan, freedom), few)
 
     def interval(self, rows: Rows, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """`[2, rows, K]` ends for the expected shares, from their log odds; and `Estimates.few`."""
+        """Returns `[2, rows, K]` ends for the expected shares, and `Estimates.few`."""
         step = max(2**11 // len(self.mean.floor), 1)
         parts = [self._log_odds(rows.take(slice(i, i + step))) for i in range(0, len(rows.x), step)]
         odds = Estimates(*map(np.concatenate, zip(*parts, strict=True)))
@@ -133,7 +133,7 @@ class Effects(NamedTuple):
         return Estimates(special.logit(shares), error, freedom, few)
 
     def _averages(self, rows: Rows) -> list[np.ndarray]:
-        """The mean shares, their gradients in the coefficients and the intercepts, and mean x."""
+        """Returns the mean shares, their two gradients, and the mean features."""
         covariance, slopes = self.mean.covariance, self.mean.slopes(rows) / len(rows.x)
         known, in_groups = rows.groups >= 0, np.zeros((len(covariance.own), *slopes.shape[1:]))
         np.add.at(in_groups, rows.groups[known], slopes[known])

@@ -40,7 +40,7 @@ class Posterior(NamedTuple):
         )
 
     def interval(self, rows: Rows, level: float, total: Any) -> np.ndarray:
-        """Doubt about the logits is a normal in each share's log odds."""
+        """Returns the intervals, with the logits' error as a normal in each share's log odds."""
         _spread.check_level(level)
         mean = self.mean()
         logits = np.where(rows.present, mean.contrasts(rows) @ mean.basis, -np.inf)
@@ -59,7 +59,7 @@ class Posterior(NamedTuple):
         return Estimates(changes @ self.effects @ basis, error, freedom, np.zeros(len(error), bool))
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
-        """The likelihood averaged over the logits, by importance sampling about each row's mode."""
+        """Averages the likelihood over the logits, by importance sampling about each row's mode."""
         integrand = _Integrand(self, rows)
         mode = integrand.mode()
         nodes, root = normal_nodes(mode.shape[1], 32), integrand.near(mode).root
@@ -74,7 +74,7 @@ class Posterior(NamedTuple):
         return Mean(contrasts(used), 0.0 * used, *fitted)
 
     def _freedom(self, across_groups: bool) -> float:
-        """Student's. The classes share a part of what they know of the spread."""
+        """Returns Student's degrees of freedom. The classes share some of what they tell."""
         groups = len(self.intercepts) if across_groups else 0
         units = min(self.free_rows, groups - 1) if groups else self.free_rows
         return max(units, 1.0) * min(self.spread.classes - 1, 1.5) + 1
@@ -90,7 +90,7 @@ class _Local(NamedTuple):
 
 
 class _Integrand:
-    """Each row's likelihood times its doubt, at a point that is standard normal in that doubt."""
+    """Each row's likelihood times the density of its logits, at a point in white coordinates."""
 
     def __init__(self, posterior: Posterior, rows: Rows) -> None:
         mean = posterior.mean()
