@@ -54,7 +54,7 @@ def simulate(noise: np.ndarray, seed: int) -> pd.DataFrame:
     y, truth = np.split(noisy, [150])
     by_group = zip(*(values.swapaxes(0, 1) for values in (seen, y, new)), strict=True)
     spread = ShareSpread().fit(seen, y, features)
-    methods = {
+    methods: dict[str, Any] = {
         "ours": spread.predict_interval(new, LEVEL, features=features),
         "ours, no features": ShareSpread().fit(seen, y).predict_interval(new, LEVEL),
         "split": conformal(seen.reshape(-1, 4), y.reshape(-1, 4), new),

@@ -1,6 +1,7 @@
 """Tools for the tests that need no Keras."""
 
 import contextlib
+import json
 import os
 import subprocess
 import sys
@@ -26,6 +27,16 @@ def shared(path):
     if not file.exists():
         pytest.skip(f"the reference material ../shared/{path} is not present")
     return file
+
+
+def exact_values():
+    """Returns the project's exact values of log Z and the mean, and any beside the checkout."""
+    paths = ROOT / "tests/exact_values.json", ROOT.parent / "shared/reference/log_normalizer.json"
+    sets = [
+        json.loads(paths[0].read_text()),
+        *(json.loads(p.read_text()) for p in paths[1:] if p.exists()),
+    ]
+    return {kind: [case for each in sets for case in each[kind]] for kind in sets[0]}
 
 
 def python(*arguments, cwd=None, check=True, **environment):

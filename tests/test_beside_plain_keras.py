@@ -5,6 +5,7 @@ Each learns the same targets by cross-entropy, so their networks must end with t
 
 import contextlib
 import itertools
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import keras
@@ -149,6 +150,11 @@ def fit_on_two_devices():
         import tensorflow as tf
 
         scope = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope
+    elif BACKEND == "torch":
+        import torch
+
+        rank, store = int(sys.argv[1]), f"file://{sys.argv[2]}/store"
+        torch.distributed.init_process_group("gloo", store, rank=rank, world_size=2)
     else:
         keras.distribution.set_distribution(keras.distribution.DataParallel())
     assert_all_agree(lambda _: VALIDATED, scope=scope)
@@ -157,9 +163,13 @@ def fit_on_two_devices():
 @pytest.mark.core
 @pytest.mark.heavy
 @pytest.mark.programs
-@pytest.mark.skipif(BACKEND == "torch", reason="its processes are in tests/test_sharding.py")
-def test_two_devices_give_the_same_weights():
-    python("-c", DISTRIBUTED, cwd=ROOT, XLA_FLAGS=TWO_DEVICES, KERAS_BACKEND=BACKEND)
+def test_two_devices_give_the_same_weights(tmp_path):
+    settings = {"XLA_FLAGS": TWO_DEVICES, "KERAS_BACKEND": BACKEND, "GLOO_SOCKET_IFNAME": "lo"}
+    with ThreadPoolExecutor(2) as pool:
+        ranks = range(2 if BACKEND == "torch" else 1)
+        list(
+            pool.map(lambda n: python("-c", DISTRIBUTED, n, tmp_path, cwd=ROOT, **settings), ranks)
+        )
 
 
 @pytest.mark.core

@@ -28,15 +28,15 @@ def network(*steps):
     return keras.Sequential([keras.Input((4,)), *steps])
 
 
-def student(head, loss=None):
-    trainer = DistillationTrainer(None, network(head))
+def student(head, loss=None, temperature=1.0):
+    trainer = DistillationTrainer(None, network(head), temperature)
     trainer.compile("adam", loss)
-    return trainer.export_student()
+    return trainer.export_student(temperature=1.0)
 
 
 MODELS = {
-    "student": lambda: student(CCHead(3)),
-    "softmax student": lambda: student(keras.layers.Dense(3), SoftmaxCCLoss()),
+    "student": lambda: student(CCHead(3, kernel_initializer="he_normal"), None, 3.0),
+    "softmax student": lambda: student(keras.layers.Dense(3), SoftmaxCCLoss(), 3.0),
     # The saddle search takes more steps on these rows than on the exporter's example.
     "default mean": lambda: network(CCHead(53, link="linear", gain=300.0), CCMean()),
     "tilted": lambda: network(

@@ -65,7 +65,7 @@ def mnist(path: Path) -> Task:
     data = digits.read(path)
     parts = data.x_train[:10_000], data.x_train[-1000:], data.x_test[:2000]
     return Task(
-        [np.float32(x.reshape(len(x), -1) > 0.5) for x in parts],
+        [(x.reshape(len(x), -1) > 0.5).astype("float32") for x in parts],
         10,
         10,
         lambda: [layers.Dense(128, "relu")],
@@ -94,7 +94,7 @@ class _Topics(keras.Layer):
 def associated_press(folder: Path) -> Task:
     """Takes the counts of the 2,000 commonest words, for 20 topics."""
     counts = topics.read_corpus(folder)[0]
-    x = np.float32(counts[:, np.argsort(-counts.sum(0), kind="stable")[:2000]].toarray())
+    x = counts[:, np.argsort(-counts.sum(0), kind="stable")[:2000]].toarray().astype("float32")
     x = np.random.default_rng(0).permutation(x)
     parts = np.split(x, [len(x) * 8 // 10, len(x) * 9 // 10])
     return Task(

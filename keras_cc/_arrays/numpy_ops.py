@@ -139,19 +139,19 @@ def clip(values: Tensor, low: Any, high: Any) -> Tensor:
 
 
 # NumPy's own versions of the next functions spend longer in Python than a small array takes.
-def sum(values: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
+def sum(values: Tensor, axis: int | None = None, keepdims: Any = False) -> Tensor:
     return np.add.reduce(values, axis, keepdims=keepdims)
 
 
-def max(values: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
+def max(values: Tensor, axis: int | None = None, keepdims: Any = False) -> Tensor:
     return np.maximum.reduce(values, axis, keepdims=keepdims)
 
 
-def min(values: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
+def min(values: Tensor, axis: int | None = None, keepdims: Any = False) -> Tensor:
     return np.minimum.reduce(values, axis, keepdims=keepdims)
 
 
-def any(values: Tensor, axis: int | None = None, keepdims: bool = False) -> Tensor:
+def any(values: Tensor, axis: int | None = None, keepdims: Any = False) -> Tensor:
     return np.logical_or.reduce(values, axis, keepdims=keepdims)
 
 

@@ -44,7 +44,7 @@ def shape(x: Tensor) -> Any:
 
 
 def cast(x: Any, dtype: Any) -> Tensor:
-    """Returns a number stays on the CPU, from where it combines with a tensor on any device."""
+    """Casts a tensor or a number. A number stays on the CPU, and combines with any device."""
     dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
     return x.to(dtype) if torch.is_tensor(x) else torch.scalar_tensor(x, dtype=dtype)
 

@@ -48,7 +48,7 @@ def run(
     loop: Kernel, count: int, seed: Tensor, natural: list[Tensor], plan: Plan
 ) -> tuple[Tensor, Tensor]:
     def draw(seed: Tensor, *natural: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns `vmap` adds leading axes, whose rows all get draws of their own."""
+        """Draws for each row, including those of any leading axes that `vmap` adds."""
         *mapped, rows, width = natural[0].shape
         flat = [x.movedim(-2, 0).reshape(-1, width) for x in natural]
         wanted = torch.ones(count * len(flat[0]), dtype=torch.bool, device=seed.device)

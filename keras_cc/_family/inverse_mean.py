@@ -87,7 +87,7 @@ def _solve_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tenso
 
 
 def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
-    """Returns the solver works in units of r, whose square may underflow."""
+    """Multiplies by the covariance in units of r, whose square may underflow."""
     return namespace(values).where(rows.r == 0, 0.0, values / rows.r)
 
 

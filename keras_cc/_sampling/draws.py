@@ -53,5 +53,5 @@ def sample_each_tilted(logits: Tensor, alpha: Tensor, seed: Tensor) -> Tensor:
     """Returns one tilted draw for each row of `[..., K]` parameters."""
     xp = namespace(logits)
     shape = xp.shape(logits)
-    rows = (xp.reshape(values, (-1, shape[-1])) for values in (logits, alpha))
-    return xp.reshape(sample_tilted(*rows, 1, seed), shape)
+    logits, alpha = (xp.reshape(values, (-1, shape[-1])) for values in (logits, alpha))
+    return xp.reshape(sample_tilted(logits, alpha, 1, seed), shape)

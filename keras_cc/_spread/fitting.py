@@ -119,7 +119,7 @@ def fit_spread(
         scored = problem.start_at(point)
         if only_components:
             point = problem.descend(point, scored, problem.of_components)
-            return Fit(design, *np.split(point, [design.size]))
+            return Fit(design, point[: design.size], point[design.size :])
         for _ in range(_MOST_ROUNDS):
             trial = problem.descend(point, scored)
             at_trial = problem.score(trial, scored.correction)
@@ -189,7 +189,7 @@ class _Posterior:
     def _with_strays(self, scored: Scored) -> Scored:
         with np.errstate(invalid="ignore"):  # A NaN is passed on.
             loss = -np.logaddexp(-scored.loss.astype(float), -self.stray)
-            in_weights = np.float32(np.exp(loss - scored.loss))[:, None] * scored.in_weights
+            in_weights = np.exp(loss - scored.loss).astype("float32")[:, None] * scored.in_weights
         return scored._replace(loss=loss, in_weights=in_weights)
 
     def value(self, point: np.ndarray, scored: Scored) -> float:
@@ -240,9 +240,9 @@ class _Posterior:
         return float(variance @ ((self.precision - old) * point) ** 2 / 2)
 
     def baseline_for_new_rows(self, point: np.ndarray, scored: Scored) -> float:
-        """Returns the weights suit their own rows too well, which matters if those are few.
+        """Returns the change of the baseline that suits new rows, if the fitted ones are few.
 
-        One Newton step takes each row out of them. This is how far the best baseline then falls.
+        The weights suit their own rows too well. One Newton step takes each row out of them.
         """
         if len(point) > _WHITENED_UP_TO:
             return 0.0

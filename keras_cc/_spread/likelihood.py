@@ -108,9 +108,10 @@ def _score(mixture: Mixture, targets: np.ndarray, correction: np.ndarray) -> tup
     design, shape, targets = mixture.design, mixture.alpha.shape, flat(targets)
 
     def score(integrate: Any, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        observed, logits, alpha = map(flat, arrays)
         if design.resolution is None:
-            return count_kernel(*map(flat, arrays), integrate)[:3]
-        return tilted_kernel(*map(flat, arrays), design.resolution, 0.0, integrate)[:3]
+            return count_kernel(observed, logits, alpha, integrate)[:3]
+        return tilted_kernel(observed, logits, alpha, design.resolution, 0.0, integrate)[:3]
 
     repeated = np.broadcast_to(targets, shape)
     losses, *gradients = score(Quadrature, repeated, mixture.logits(correction), mixture.alpha)
@@ -125,13 +126,14 @@ def _score(mixture: Mixture, targets: np.ndarray, correction: np.ndarray) -> tup
     responsibility = NUMPY.where(is_padding, 0.0, responsibility / total)[..., None]
 
     def weighted(gradient: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Returns a component that cannot have made the row may have no finite gradient."""
+        """Weighs a gradient, which may not be finite for a component that has no weight."""
         product = weight * gradient
         return product if np.isfinite(product).all() else np.where(weight > 1e-12, product, 0)
 
     in_outputs, in_weights = mixture.gradients(
         correction,
-        *(weighted(gradient.reshape(shape), responsibility[:-1]) for gradient in gradients),
+        weighted(gradients[0].reshape(shape), responsibility[:-1]),
+        weighted(gradients[1].reshape(shape), responsibility[:-1]),
         -responsibility[:-1],
         weighted(in_reserve, responsibility[-1]),
     )

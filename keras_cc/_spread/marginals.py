@@ -37,8 +37,10 @@ class MixtureMarginals:
     def __init__(self, components: Components, total: np.ndarray | None, noise: Any = None) -> None:
         log_weight, logits, alpha = (x[:, :-1].swapaxes(0, 1) for x in components)
         count, *self.shape = logits.shape
-        flat = (x.reshape(-1, self.shape[1]) for x in (logits, alpha))
-        table = log_odds_table(*flat, _PROBABILITIES).reshape(len(_PROBABILITIES), count, -1)
+        logits, alpha = (x.reshape(-1, self.shape[1]) for x in (logits, alpha))
+        table = log_odds_table(logits, alpha, _PROBABILITIES).reshape(
+            len(_PROBABILITIES), count, -1
+        )
         self.fixed = table[0, 0]  # The log odds of a share that cannot vary are infinite.
         self.varies = np.isfinite(self.fixed)
         self.table = table if self.varies.all() else np.where(self.varies, table, 0)
@@ -67,13 +69,14 @@ class MixtureMarginals:
         It is NaN for a share that cannot vary.
         """
         shape, points = points.shape, points.reshape(len(points), -1)
+        highest: Any = 1 if self.total is None else self.total
         if self.total is None:
-            highest, everywhere = 1, np.arange(points.shape[1])
-            odds = np.float32(special.logit(points.clip(0, 1)).clip(-_LARGEST_ODDS, _LARGEST_ODDS))
+            everywhere = np.arange(points.shape[1])
+            odds = special.logit(points.clip(0, 1)).clip(-_LARGEST_ODDS, _LARGEST_ODDS)
+            odds = odds.astype("float32")
             inner = [self._odds_cdf(values, everywhere)[0] for values in odds]
         else:
-            highest = self.total
-            inner = list(map(self._count_cdf(), np.float32(points.clip(0, highest - 1))))
+            inner = list(map(self._count_cdf(), points.clip(0, highest - 1).astype("float32")))
         probability = np.where(points >= highest, 1, np.where(points < 0, 0, np.clip(inner, 0, 1)))
         return np.where(self.varies, probability.astype(float), np.nan).reshape(shape)
 

@@ -47,7 +47,7 @@ class _SampleLayer(SharesLayer):
     def build(self, input_shape: Any) -> None:
         classes = self.compute_output_shape(input_shape)[-1]
         for name in "prior_logits", "prior_concentration":
-            values = getattr(self, name, None)
+            values: Any = getattr(self, name, None)
             if np.ndim(values) and classes not in (None, np.size(values)):
                 raise ValueError(
                     f"`{name}` has {np.size(values)} entries, but the input has shape "

@@ -41,4 +41,4 @@ def sample(logits: Tensor, concentration: Tensor | None = None, seed: Any = None
     if concentration is None:
         return _sampling.sample(natural[0], seed)
     require_supported(natural[1], natural[0] == -math.inf)
-    return _sampling.sample_each_tilted(*natural, seed)
+    return _sampling.sample_each_tilted(natural[0], natural[1], seed)

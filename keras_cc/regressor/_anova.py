@@ -46,20 +46,27 @@ def _p_values(inference: Inference, basis: np.ndarray, few: bool) -> np.ndarray:
     values = inference.mean.coefficients.T @ basis
     values, changes = values - centre @ values, errors.changes @ basis
     changes = changes - (centre @ changes)[:, None]
-    own = basis.T @ (errors.model if few else errors.unseen) @ basis
-    common, p_values = np.tensordot(centre**2, own, 1), []
+    unseen, model = (basis.T @ own @ basis for own in (errors.unseen, errors.model))
+    has_zeros, p_values = unseen.any((1, 2)), []
+    unseen, model = (
+        own * (1 - 2 * centre)[:, None, None] + np.tensordot(centre**2, own, 1)
+        for own in (unseen, model)
+    )
     most = float(errors.most_freedom(np.array(few)))
-    for index, (value, share) in enumerate(zip(values, centre, strict=True)):
-        moved, covariance = changes[:, index], own[index] * (1 - 2 * share) + common
-        jackknife = moved.T @ moved
-        if not few:
-            covariance = covariance + jackknife
-        elif np.trace(jackknife) > np.trace(covariance) > 0:
-            covariance = covariance * np.trace(jackknife) / np.trace(covariance)
+    for index, value in enumerate(values):
+        moved = changes[:, index]
+        jackknife = moved.T @ moved + unseen[index]
+        covariance = model[index] if few else jackknife
+        # A few sightings of a rare class can agree by chance, so its model's variance is the least.
+        if (few or has_zeros[index]) and np.trace(covariance) > 0:
+            covariance = (
+                covariance * max(np.trace(jackknife), np.trace(model[index])) / np.trace(covariance)
+            )
         inverse = linalg.pinvh(covariance)
         statistic, freedom = value @ inverse @ value / count, most
         if not few:
-            fourth = errors.fourth_weights @ np.einsum("nq,nq->n", moved @ inverse, moved) ** 2
+            own = linalg.pinvh(jackknife) if has_zeros[index] else inverse
+            fourth = errors.fourth_weights @ np.einsum("nq,nq->n", moved @ own, moved) ** 2
             freedom = max(min(count * (count + 2) / max(fourth, 1e-300), most), count + 1)
             statistic, freedom = statistic * (freedom - count + 1) / freedom, freedom - count + 1
         p_values.append(stats.f.sf(statistic, count, freedom))

@@ -68,5 +68,5 @@ def _triangle(rows: Rows, columns: np.ndarray) -> np.ndarray:
     roots, triangle = np.sqrt(rows.weight / rows.weight.sum()), np.zeros((0, len(columns)))
     for part in blocks_of(len(roots), len(columns), 8 * len(columns)):
         block = roots[part, None] * rows.x[part][:, columns]
-        triangle = np.linalg.qr(np.vstack([triangle, block]), "r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), "r"))
     return triangle

@@ -38,8 +38,8 @@ class Inference(NamedTuple):
             moved = (errors.changes.reshape(-1, own.shape[1]) @ own.T).reshape(-1, size, len(own))
             moved = moved.swapaxes(1, 2)
             variances = (_quadratic(own, x) for x in (errors.unseen, errors.model))
-            centred = (x * (1 - 2 * centre) + (x @ centre**2)[:, None] for x in variances)
-            parts.append(errors.errors(_less(moved, centre), *centred, few[part, None]))
+            unseen, model = (x * (1 - 2 * centre) + (x @ centre**2)[:, None] for x in variances)
+            parts.append(errors.errors(_less(moved, centre), unseen, model, few[part, None]))
         error, freedom = (self._for_all(np.concatenate(x)) for x in zip(*parts, strict=True))
         value = self._for_all(_less(directions @ self.mean.coefficients, centre))
 

@@ -69,7 +69,7 @@ def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -
     predictor, held_out = search.run(shrunk, settings.components, settings.seed)
 
     progress.start("Fitting the effects")
-    varies, count = rows.x.any(0), max(rows.weight.sum(), len(order))
+    varies, count = np.asarray(rows.x.any(0)), max(rows.weight.sum(), len(order))
     count = len(rows.x) if settings.rows_are_clusters else count
     columns = feature_map.effect_order[varies[feature_map.effect_order]]
     basis = _bases.for_effects(rows, columns) if len(columns) < 2 * count else None

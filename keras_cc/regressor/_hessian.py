@@ -49,7 +49,8 @@ class Hessian:
             factor = np.concatenate(list(self._factors()))
             white = white + _solve(factor @ factor.T, factor @ white.T).T @ factor
         else:
-            white = _solve(sum(factor.T @ factor for factor in self._factors()), white.T).T
+            gram = np.asarray(sum(factor.T @ factor for factor in self._factors()))
+            white = _solve(gram, white.T).T
         by_class = white.reshape(scores.shape).swapaxes(0, 1) @ self._roots.swapaxes(1, 2)
         return np.ascontiguousarray(by_class.swapaxes(0, 1))
 

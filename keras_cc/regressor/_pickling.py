@@ -50,7 +50,7 @@ _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 def as_data(value: Any) -> Any:
     """Returns the value as dicts, lists and tuples of arrays, numbers and the user's labels."""
     if type(value) in _TAGS:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {_TAG: _TAGS[type(value)], **as_data(dict(fields))}
     if isinstance(value, pd.Index):
         return {_TAG: "levels", "values": list(value)}

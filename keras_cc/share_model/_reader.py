@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
         """Returns `y`, or else the data's own targets. A masked row becomes padding."""
         if y is None and self.targets is None:
             raise ValueError("The data has no targets. Pass them as `y`.")
-        given = self.targets if y is None else as_array(y)
+        given: Any = self.targets if y is None else as_array(y)
         if np.shape(given) != self.logits.shape:
             as_targets(given, self.logits, dtype="float32")  # It explains what is wrong.
         return np.where(self.mask[..., None] != 0, given, 0).astype("float32")  # type: ignore[arg-type]

@@ -110,7 +110,7 @@ class ShareSpread:
         targets = _targets(observed, logits, names).reshape(-1, classes)
         targets, logits = np.where(weight[:, None] > 0, targets, 0), logits.reshape(-1, classes)
         _spread.require_targets(are_counts, targets, logits)
-        used = targets.any(1)
+        used = np.asarray(targets.any(1))
         _require_predictions(logits, used)
 
         scaling = Features.of(features, shape, weight * used)

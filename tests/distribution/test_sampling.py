@@ -1,4 +1,3 @@
-import json
 import math
 
 import numpy as np
@@ -11,7 +10,7 @@ from keras_cc import ContinuousCategorical
 from keras_cc._backend.tensorflow_random import uniform
 from tests import oracle
 from tests.helpers import assert_same_covariance
-from tests.support import shared
+from tests.support import exact_values
 
 pytestmark = pytest.mark.numerics
 
@@ -116,7 +115,7 @@ def test_acceptance_rates_of_the_uniform_distribution():
 
 
 def test_auto_accepts_a_tenth_on_every_reference_case():
-    reference = json.loads(shared("reference/log_normalizer.json").read_text())
+    reference = exact_values()
     rows = [case["logits"] for case in reference["dense"]]
     rows += [-c["gap"] * (np.arange(c["size"]) >= c["top"]) for c in reference["two_levels"]]
     for size in {len(row) for row in rows}:

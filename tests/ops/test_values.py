@@ -1,4 +1,3 @@
-import json
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from keras_cc import ops
 from tests import oracle
 from tests.helpers import CC_ERROR, DTYPES, WIDEST, array, assert_same_covariance, tensor
-from tests.support import shared
+from tests.support import exact_values
 
 pytestmark = pytest.mark.numerics
 
@@ -31,7 +30,7 @@ def test_against_mpmath(size, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_reference_cases(dtype):
-    reference = json.loads(shared("reference/log_normalizer.json").read_text())
+    reference = exact_values()
     cases = [(case["logits"], case["log_z"], case["mean"]) for case in reference["dense"]]
     for case in reference["two_levels"]:
         top = np.arange(case["size"]) < case["top"]

@@ -30,7 +30,7 @@ class Images(NamedTuple):
 
 
 def read(path: Path) -> Images:
-    """Returns an `.npz` file in the layout of `keras.datasets.mnist`, or a folder of IDX files."""
+    """Reads an `.npz` file in the layout of `keras.datasets.mnist`, or a folder of IDX files."""
     try:
         if path.is_dir():
             contents = [gzip.decompress((path / name).read_bytes()) for name in IDX_FILES]
@@ -91,5 +91,5 @@ def train_teacher(x: np.ndarray, y: np.ndarray, epochs: int) -> keras.Model:
 
 
 def make_student(head: Any) -> keras.Model:
-    """Returns one hidden layer of 30 units, then `head`."""
+    """Returns a network of one hidden layer of 30 units, and then `head`."""
     return keras.Sequential([keras.Input((784,)), layers.Dense(30, "relu"), head], name="student")

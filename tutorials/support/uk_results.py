@@ -17,7 +17,7 @@ _GROUPED = r"\d{1,3}(?:[,.]\d{3})+"
 
 
 def read_results(path: Path) -> pd.DataFrame:
-    """Returns one election by ONS id, in either header style, also as a spreadsheet saves it."""
+    """Reads one election by ONS id, in either header style, also as a spreadsheet saves it."""
     cells = Cells(path, _TEXT + _COUNTS)
     table, check = cells.text.copy(), cells.check
     check((table.ons_id != "") & ~table.ons_id.duplicated(), "ons_id", "a code used once")

@@ -92,7 +92,7 @@ class OneShare:
         return y - xp.log(rest)
 
     def _saddle_at(self, point: Tensor) -> Tensor:
-        """Returns `t s = point` makes the saddle's equation that of one more class at the top."""
+        """Solves for the saddle. With `t s = point`, it is that of one more class at the top."""
         xp = self.xp
         first = xp.cast(xp.arange(self._gaps.shape[0]) == 0, "float32")[:, None]
         alpha = xp.concatenate([self.lift, self.alpha]) + first * point

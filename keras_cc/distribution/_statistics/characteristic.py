@@ -51,7 +51,7 @@ def characteristic_function(t: Tensor, logits: Tensor, *alpha: Tensor) -> Tensor
 
 
 def _panels(oscillations: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns how many the vertical part takes, and the rows for which that is enough."""
+    """Returns how many panels the vertical part takes, and the rows that they suffice for."""
     needed = tf.math.ceil(oscillations)
     _backend.require(
         ~(needed > _MAX_PANELS),
