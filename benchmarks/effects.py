@@ -183,7 +183,7 @@ def dirichlet(table: Table) -> np.ndarray:
 def ours(table: Table, **settings: Any) -> ShareRegressor:
     targets = "counts" if table.are_counts else "shares"
     groups = "group" if "group" in table.x else None
-    return ShareRegressor(targets, groups=groups, **settings).fit(table.x, table.y)
+    return ShareRegressor(targets, groups=groups, verbose=False, **settings).fit(table.x, table.y)
 
 
 def signed(effects: pd.DataFrame) -> np.ndarray:
@@ -235,12 +235,16 @@ def main() -> None:
         amounts = pd.read_csv(path).filter(regex="^y_").to_numpy(float)
         amounts = amounts[:, np.argsort(-amounts.sum(0))]  # The largest share gets the effect.
         designs[name] = functools.partial(dealt, amounts, name in COUNTED), effect
-    count = 1 if args.quick else args.tables
     args.output.mkdir(parents=True, exist_ok=True)
     for name, design in list(designs.items())[: 1 if args.quick else None]:
+        is_slow = name == "infant_gut"  # It gets half of the tables, and five for its coverage.
+        count, covered = (
+            1 if args.quick else args.tables // (1 + is_slow),
+            5 if is_slow else COVERED,
+        )
         saved, rng = args.output / f"effects, {name}, {count}.json", np.random.default_rng(0)
         if not saved.exists():
-            trials = pd.DataFrame(trial(*design, rng, table < COVERED) for table in range(count))
+            trials = pd.DataFrame(trial(*design, rng, table < covered) for table in range(count))
             saved.write_text(trials.mean().to_json())
         lines[name] = json.loads(saved.read_text())
         print(name, lines[name], flush=True)

@@ -128,6 +128,7 @@ def assert_all_agree(make_arguments, use_ema=False, scope=contextlib.nullcontext
 
 @pytest.mark.core
 @pytest.mark.heavy
+@pytest.mark.programs
 @pytest.mark.parametrize("name", CALLS)
 def test_the_same_call_gives_the_same_weights(name, tmp_path):
     assert_all_agree(lambda kind: CALLS[name](tmp_path / kind), name == "SwapEMAWeights")

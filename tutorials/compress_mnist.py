@@ -50,7 +50,7 @@ class Study:
         if not saved.exists():
             keras.utils.set_random_seed(0)
             teacher = digits.train_teacher(
-                data.x_train[:cut], data.y_train[:cut], 1 if quick else 8
+                data.x_train[:cut], data.y_train[:cut], 4 if quick else 8
             )
             teacher.save(self.cache / "partial.keras")
             (self.cache / "partial.keras").replace(saved)
@@ -71,7 +71,7 @@ class Study:
             )
             if not path.exists():
                 parts = self.tuning if tuning else (self.train, self.test)
-                actual = dataclasses.replace(run, epochs=1) if self.quick else run
+                actual = dataclasses.replace(run, epochs=8) if self.quick else run
                 scores = students.score(actual, self.teacher, *parts)
                 path.with_suffix(".part").write_text(json.dumps(dataclasses.asdict(run) | scores))
                 path.with_suffix(".part").replace(path)

@@ -87,7 +87,7 @@ def _solve_kernel(logits: Tensor, vector: Tensor, *alpha: Tensor) -> tuple[Tenso
 
 
 def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
-    """Multiplies by the covariance in units of r, whose square may underflow."""
+    """Divides by r. The solver works in those units, since the square of r may underflow."""
     return namespace(values).where(rows.r == 0, 0.0, values / rows.r)
 
 

@@ -33,4 +33,6 @@ def with_last_steps(model: Any, steps: list[keras.Layer], is_nested: bool = Fals
         return keras.Sequential([OnlyOutput(model) if is_nested else model, *steps])
     for step in steps:
         outputs = step(outputs)
-    return keras.Model(inputs, outputs)
+    extended = keras.Model(inputs, outputs)
+    extended(inputs)  # Keras exports to ONNX only a model that has been called.
+    return extended

@@ -58,7 +58,7 @@ def quantile(logits: Tensor, probability: Tensor, concentration: Tensor | None =
 
 
 def _conditions(logits: Tensor, alpha: Tensor, probability: Tensor) -> list[tuple[Tensor, str]]:
-    """Refuses a probability outside [0, 1]. A NaN only spoils its own row."""
+    """Returns what the arguments must satisfy, with messages. A NaN only spoils its own row."""
     return [
         (is_supported(alpha) | (alpha != alpha) | (logits == -math.inf), UNSUPPORTED),
         (

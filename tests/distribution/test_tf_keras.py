@@ -79,6 +79,7 @@ def test_the_layers_apply_the_links_of_the_heads(tmp_path):
         ContinuousCategoricalLayer(3, link="softmax")
 
 
+@pytest.mark.programs
 def test_variational_inference_in_an_auto_batched_model():
     tfd, counts = tfp.distributions, np.float32([30, 15, 5])
     alpha = tfp.util.TransformedVariable(tf.ones(3), tfp.bijectors.Exp())

@@ -16,6 +16,7 @@ from keras_cc import ShareRegressor
 from tests.regressor.tables import PARTS, X, Y, regressor
 
 
+@pytest.mark.core
 def test_frames_in_and_out_and_effects_in_their_own_units():
     model = pickle.loads(pickle.dumps(regressor().fit(X, Y)))
     for frame in model.predict(X), *model.predict_interval(X):

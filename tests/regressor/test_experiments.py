@@ -179,6 +179,7 @@ def test_small_studies_reject_a_true_null_about_as_often_as_they_should():
     assert stats.kstest(of_terms, "uniform").pvalue > 0.001
 
 
+@pytest.mark.core
 def test_a_wide_table_gives_the_jackknife_of_its_log_ratios():
     rng, arm = np.random.default_rng(0), np.arange(24) % 2
     y = shares(rng, rng.normal(size=(1, 300)) + 0 * arm[:, None], 20_000)

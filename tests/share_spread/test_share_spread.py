@@ -46,6 +46,7 @@ def test_features_give_each_step_its_own_coverage(spread):
         spread.predict_interval(NEW)
 
 
+@pytest.mark.core
 def test_the_methods_describe_one_distribution(spread):
     draws = spread.sample(NEW[0], 6000, seed=0, features=STEPS)
     assert_allclose(draws.mean(0), spread.predict(NEW[0], STEPS), atol=0.004)

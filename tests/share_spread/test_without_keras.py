@@ -9,7 +9,7 @@ class Missing:
 sys.meta_path.insert(0, Missing())
 import numpy as np
 import keras_cc
-y = np.random.default_rng(0).dirichlet([9, 6, 3], 40)
+y = np.random.default_rng(0).dirichlet([50, 30, 20], 40)
 model = keras_cc.ShareRegressor().fit(np.zeros((40, 1)), y)
 print(model.predict([[0]]).round(1), model.sample([[0]], seed=0).shape)
 from keras_cc import CCLoss
