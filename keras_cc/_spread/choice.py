@@ -22,13 +22,14 @@ def mixture_for(
     progress: Progress,
     seed: int = 0,
     report: Callable[[Fit], None] = lambda fit: None,
+    starts_anew: bool = False,
 ) -> Fit:
     """Fits exactly this number of components, or the best number for "auto".
 
     The other arguments are those of `best_mixture`.
     """
     if isinstance(components, str):
-        return best_mixture(rows, single, AUTOMATIC_COUNTS, progress, seed, report)
+        return best_mixture(rows, single, AUTOMATIC_COUNTS, progress, seed, report, starts_anew)
     if components == 1:
         return single
     design = dataclasses.replace(single.design, components=int(components))
@@ -44,10 +45,12 @@ def best_mixture(
     progress: Progress,
     seed: int = 0,
     report: Callable[[Fit], None] = lambda fit: None,
+    starts_anew: bool = False,
 ) -> Fit:
     """Tries each number of components in turn, for as long as each gains its penalty.
 
-    `single` is the fit of one component to the same rows. `report` gets each further fit.
+    `single` is the fit of one component to the same rows. `report` gets each further fit. A fit
+    goes on from its trial, unless it `starts_anew`. That is slower, and can find a better optimum.
     """
     rows, best = rows.at_most(most_rows(single.design.classes)), single
     for count in counts:
@@ -58,7 +61,7 @@ def best_mixture(
         start = _trial(design, rows, single, best, seed, progress)
         if start is None:
             break
-        other = fit_spread(design, rows, start, seed, progress)
+        other = fit_spread(design, rows, single if starts_anew else start, seed, progress)
         report(other)
         if not other.log_likelihood > best.log_likelihood + penalty:
             break

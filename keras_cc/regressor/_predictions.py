@@ -180,4 +180,4 @@ class Search(NamedTuple):
     def _best_mixture(self, rows: Observed, single: Fit, components: int | str, seed: int) -> Fit:
         report = functools.partial(self.report, rows)
         report(single)
-        return mixture_for(rows, single, components, self.progress, seed, report)
+        return mixture_for(rows, single, components, self.progress, seed, report, starts_anew=True)
