@@ -11,8 +11,8 @@ from keras_cc._sampling.tree_gradient import tree_gradient
 # Up to 32 draws of 32 classes, compiling would save a few milliseconds a call at most.
 _CHAIN_PLAN = Plan(block=2**20, plain_up_to=2**15, degree=2)
 _TREE_PLAN = Plan(block=2**18, copies=64)
-_TREE_FROM = 400  # From this many classes, the tree is the faster method for the CC.
-_MOST_UNKNOWN_CLASSES = 2048
+# Up to this many classes the chain is the CC's faster method: with a compiler, and without one.
+_CHAIN_UP_TO, _EAGER_CHAIN_UP_TO = 2048, 1200
 _UNKNOWN_CLASSES = "Give the logits a static number of classes, as tf.ensure_shape does."
 # For each dtype: the least concentration, and the largest sum, for which the gradient is right.
 _RANGES = {"float32": (0.03, 1e9), "float64": (0.01, 1e13)}
@@ -30,15 +30,15 @@ def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Ten
     width, kernel, plan = logits.shape[-1], chain_gradient, _CHAIN_PLAN
     if width is None:
         # The check comes first, and a failed one leaves the kernel no rows to run out of memory on.
-        is_narrow = xp.length(logits, -1) <= _MOST_UNKNOWN_CLASSES
+        is_narrow = xp.length(logits, -1) <= _CHAIN_UP_TO
         xp.require(
             is_narrow,
-            f"While K is not known, a draw's gradient needs K <= {_MOST_UNKNOWN_CLASSES}. "
+            f"While K is not known, a draw's gradient needs K <= {_CHAIN_UP_TO}. "
             + _UNKNOWN_CLASSES,
         )
         rows = xp.shape(logits)[0] * xp.cast(is_narrow, "int32")
         logits, points, upstream = (values[:rows] for values in (logits, points, upstream))
-    elif width >= _TREE_FROM:
+    elif width > (_EAGER_CHAIN_UP_TO if xp.is_eager else _CHAIN_UP_TO):
         kernel, plan = tree_gradient, _TREE_PLAN
     gradient = xp.run(kernel, logits, points, upstream, plan=plan)[0]
     return [xp.with_gradient(gradient, _no_second_derivative, logits, upstream), None]

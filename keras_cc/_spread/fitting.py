@@ -18,7 +18,9 @@ from keras_cc._spread.progress import Progress
 
 SAMPLED_ENTRIES, SAMPLED_ROWS = 2**18, 4096
 _MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 15
-_TOLERANCE = 1e-3  # A round that gains fewer nats a row is the last.
+# A round is the last if it gains less than either of these. The second is a hundredth of what the
+# sampling error of a class's two weights costs.
+_NATS_A_ROW, _NATS_A_CLASS = 1e-3, 1e-2
 _WHITENED_UP_TO = 1000  # Beyond this many weights, each is only scaled.
 _SLOPE_SCALE = 0.2  # The first prior for the baseline's slope in a feature.
 
@@ -113,7 +115,7 @@ def fit_spread(
     weights = design.padded(start.weights)
     weights = weights + (design.apart(seed) if start.design.size < design.size else 0)
     point, converged = np.append(weights, start.slopes), False
-    enough, first_gain = _TOLERANCE * rows.weight.sum(), None
+    enough, first_gain = max(_NATS_A_ROW * rows.weight.sum(), _NATS_A_CLASS * design.classes), None
     with single_threaded_blas():
         problem = _Posterior(design, rows, progress)
         scored = problem.start_at(point)
@@ -198,7 +200,10 @@ class _Posterior:
     def descend(self, point: np.ndarray, scored: Scored, free: Any = slice(None)) -> np.ndarray:
         """Returns a better point, for the correction of this one. Only the `free` entries move."""
         colour, whiten = self._units(scored, free)
-        first, weight = self.value(point, scored), np.float32(self.rows.weight)
+        # L-BFGS stops by a step's gain over the value. With this origin, that is a tenth of what
+        # ends the rounds, or a thousandth of the gain so far.
+        origin = self.value(point, scored) + 100 * _NATS_A_CLASS * self.design.classes
+        weight = np.float32(self.rows.weight)
 
         def moved_by(white: np.ndarray) -> np.ndarray:
             moved = point.copy()
@@ -210,7 +215,7 @@ class _Posterior:
             now = self.score(moved, scored.correction, keep=True) if white.any() else scored
             in_slopes = (weight * now.in_weights[:, 0]) @ self.rows.features
             gradient = np.append(weight @ now.in_weights, in_slopes) + self.precision * moved
-            value = self.value(moved, now) - first
+            value = self.value(moved, now) - origin
             # A trial step can leave float32's range. This sends the line search back.
             is_finite = np.isfinite(value + gradient.sum())
             return (value, whiten(gradient[free])) if is_finite else (1e30, 0 * white)

@@ -1,6 +1,7 @@
 """The warnings that a fitted spread may call for. Each function returns a message, or None."""
 
 import numpy as np
+from scipy import special
 
 from keras_cc._limits import CONCENTRATIONS
 from keras_cc._spread.diagnostics import inside, mean_coverage
@@ -9,10 +10,11 @@ from keras_cc._spread.forecast import Forecast
 from keras_cc._spread.rescaling import Rescaling
 
 _LEVEL = 0.9
-# A miss counts if it is three standard errors beyond this: for all the shares, and for one.
-_ALLOWED = 0.03, 0.1
+# The coverage may miss the level by this much: that of all the shares, and that of one.
+_ALLOWED_FOR_ALL, _ALLOWED_FOR_ONE = 0.03, 0.1
+_FALSE_ALARMS = 0.05  # Their chance, if every share were to miss by just as much as is allowed.
 # The sample that is checked has about this many entries, or this many rows up to a limit.
-_ENTRIES, _ROWS, _MOST_ENTRIES = 2**11, 16, 2**16
+_ENTRIES, _ROWS, _MOST_ENTRIES = 2**11, 8, 2**16
 _FEWEST_EFFECTIVE_ROWS = 20
 _MOST_BELOW_RESOLUTION = 0.03  # The fraction of the positive shares that may be below it.
 
@@ -104,15 +106,21 @@ def poor_fit(fit: Fit, rows: Observed, remedy: str) -> str | None:
 
 
 def _miss(inside: np.ndarray, weight: np.ndarray) -> str | None:
-    """Returns the coverage that is furthest from its level, in words, if it is too far."""
-    inside = np.column_stack([mean_coverage(inside.T), inside])
+    """Returns a coverage that is significantly too far from its level, in words, if there is one.
+
+    Each share gets a binomial test, with Bonferroni's correction. Their mean gets three standard
+    errors, from the differences between rows.
+    """
     covered, count = mean_coverage(inside, weight), weight @ ~np.isnan(inside)
-    variance = np.full(len(covered), _LEVEL * (1 - _LEVEL))
-    variance[0] = mean_coverage((inside[:, :1] - _LEVEL) ** 2, weight)[0]
-    allowed = np.where(np.arange(len(covered)) == 0, *_ALLOWED)
-    excess = np.abs(covered - _LEVEL) - allowed - 3 * np.sqrt(variance / np.maximum(count, 1))
-    if not (excess > 0).any():
-        return None
-    worst = np.nanargmax(excess)
-    which = f"the shares in column {worst - 1}" if worst else "the shares"
-    return f"{covered[worst]:.0%} of {which}"
+    misses = count * (1 - covered)
+    p_values = special.betainc(misses, count - misses + 1, 1 - _LEVEL + _ALLOWED_FOR_ONE)
+    p_values = np.where(misses > 0, p_values, 1)
+    of_rows = mean_coverage(inside.T)[:, None]
+    overall = mean_coverage(of_rows, weight)[0]
+    variance = mean_coverage((of_rows - _LEVEL) ** 2, weight)[0]
+    error = np.sqrt(variance / max(weight @ ~np.isnan(of_rows[:, 0]), 1))
+    if abs(overall - _LEVEL) > _ALLOWED_FOR_ALL + 3 * error:
+        return f"{overall:.0%} of the shares"
+    if p_values.min() < _FALSE_ALARMS / len(p_values):
+        return f"{covered[p_values.argmin()]:.0%} of the shares in column {p_values.argmin()}"
+    return None

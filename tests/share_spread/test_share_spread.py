@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from keras_cc import ShareSpread
+from keras_cc._spread import verdict
 from tests.support import ROOT, silence
 
 STEPS = np.eye(4)
@@ -164,6 +165,15 @@ def test_what_would_spoil_the_intervals_is_reported(spread):
         assert np.isnan(spread.coverage(spoiled, NEW_Y[:5], features=STEPS)).all()
     with pytest.raises(ValueError, match="first in row 9"):
         ShareSpread().fit(spoiled, NEW_Y[:5])
+
+
+def test_one_of_many_shares_is_reported_only_if_its_intervals_miss():
+    rng = np.random.default_rng(0)
+    predicted = rng.dirichlet(np.full(2000, 20), 32)
+    with silence():
+        ShareSpread(components=1).fit(predicted, rng.gamma(20_000 * predicted))
+    inside = rng.random((300, 8)) < np.where(np.arange(8) == 5, 0.7, 0.92)
+    assert "column 5" in verdict._miss(1.0 * inside, np.ones(300))
 
 
 def test_the_figure_shows_a_wrong_model(spread):
