@@ -98,7 +98,9 @@ class Jackknife(NamedTuple):
         squares = np.square(changes)
         variance = np.maximum(squares.sum(0) + unseen, np.where(few, model, 0))
         fourth = np.tensordot(self.fourth_weights, np.square(squares), 1)
-        freedom = 3 * variance**2 / np.maximum(fourth, 1e-300)
+        # Satterthwaite's rule, with the variance of the variance taken from the clusters.
+        of_variance = fourth - squares.sum(0) ** 2 / self.clusters
+        freedom = 2 * variance**2 / np.maximum(of_variance, 1e-300)
         return np.sqrt(variance), np.clip(freedom, 1, self.most_freedom(few))
 
     def most_freedom(self, few: np.ndarray) -> np.ndarray:
