@@ -1,8 +1,8 @@
 """The time of `ops.sample`, over that of the backend's own Dirichlet sampler with the same mean.
 
 Each draw has its own parameters. The tilted Dirichlet's gradient is in both of its parameters.
-It runs on the backend that KERAS_BACKEND names, in a
-`tf.function` or under `jax.jit`. benchmarks/samplers.py compares the samplers with each other.
+It runs on the backend that KERAS_BACKEND names, in a `tf.function` or under `jax.jit`. TensorFlow
+also counts the memory. benchmarks/samplers.py compares the samplers with each other.
 """
 
 from collections.abc import Callable
@@ -54,26 +54,33 @@ def step(draw: Callable[[Any], Any], parameter: Any, gradient: bool) -> Callable
     return lambda: keras.ops.convert_to_numpy(function(parameter))
 
 
-def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
-    """Times peaked rows, whose means are about softmax(3 x normal)."""
+def contender(family: str, rows: int, size: int, gradient: bool) -> Callable[[], Any]:
+    """Returns a step for peaked rows, whose means are about softmax(3 x normal)."""
     rng = np.random.default_rng(0)
     shares = special.softmax(3 * rng.normal(size=(rows, size)), 1)
     alpha = 0.05 + np.exp(rng.normal(size=shares.shape))
-    logits, dirichlets, tilted = (
-        keras.ops.convert_to_tensor(x, "float32")
-        for x in (-1 / shares, 0.05 + size * shares, np.stack([-alpha / shares, alpha]))
-    )
+    families: dict[str, tuple[Callable[[Any], Any], Any]] = {
+        "CC": (lambda x: ops.sample(x, seed=0), -1 / shares),
+        "tilted": (lambda x: ops.sample(x[0], x[1], seed=0), np.stack([-alpha / shares, alpha])),
+        "base": (dirichlet, 0.05 + size * shares),
+    }
+    draw, parameter = families[family]
+    return step(draw, keras.ops.convert_to_tensor(parameter, "float32"), gradient)
+
+
+def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
     results = {}
     for name, gradient in ("draw", False), ("gradient", True):
-        steps = {
-            "CC": step(lambda x: ops.sample(x, seed=0), logits, gradient),
-            "tilted": step(lambda x: ops.sample(x[0], x[1], seed=0), tilted, gradient),
-            "base": step(dirichlet, dirichlets, gradient),
-        }
+        steps = {x: contender(x, rows, size, gradient) for x in ("CC", "tilted", "base")}
         times = interleaved(steps, seconds)
         for family in "CC", "tilted":
             results[f"{family}, {name}, ratio"] = times[family] / times["base"]
             results[f"{family}, {name}, ms a draw"] = 1000 * times[family] / rows
+    if keras.backend.backend() == "tensorflow" and size >= 1000:
+        from memory import peak_megabytes
+
+        (peak,) = peak_megabytes([("tilted", rows, size, True)], "draws.contender")
+        results["tilted, gradient, MB"] = peak
     return results
 
 

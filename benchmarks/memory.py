@@ -4,29 +4,34 @@ The allocator counts every tensor only under settings that would change the timi
 the steps run again in a child process.
 """
 
+import importlib
 import json
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import tensorflow as tf
-from contenders import value_and_gradient
 
-# The arguments of `value_and_gradient`.
-Case = tuple[str, int, int, str, bool]
 _SETTINGS = {"TF_ENABLE_ONEDNN_OPTS": "0", "TF_CPU_ALLOCATOR_USE_BFC": "true"}
 
 
-def peak_megabytes(cases: list[Case]) -> list[float]:
-    """Returns, for each case, the most that a warm call allocates beyond its two inputs."""
-    command = [sys.executable, __file__, json.dumps(cases)]
+def peak_megabytes(
+    cases: Sequence[Sequence[Any]], maker: str = "contenders.value_and_gradient"
+) -> list[float]:
+    """Returns, for each case, the most that a warm call allocates beyond its inputs.
+
+    A case holds the arguments of the function that `maker` names, which returns the step to call.
+    """
+    command = [sys.executable, __file__, maker, json.dumps(cases)]
     output = subprocess.check_output(command, env=os.environ | _SETTINGS)
     return json.loads(output.splitlines()[-1])
 
 
-def _measure(case: Case) -> float:
-    step, peaks = value_and_gradient(*case), []
+def _measure(step: Callable[[], Any]) -> float:
+    peaks = []
     step()
     for _ in range(3):
         time.sleep(0.02)  # The last call's buffers are freed by other threads.
@@ -40,4 +45,6 @@ def _measure(case: Case) -> float:
 
 
 if __name__ == "__main__":
-    print(json.dumps([_measure(case) for case in json.loads(sys.argv[1])]))
+    module, name = sys.argv[1].split(".")
+    make = getattr(importlib.import_module(module), name)
+    print(json.dumps([_measure(make(*case)) for case in json.loads(sys.argv[2])]))

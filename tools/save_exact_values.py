@@ -30,7 +30,7 @@ def two_levels(size: int, top: int, gap: float) -> dict[str, float]:
 
 
 def main() -> None:
-    cases = [(k, top, gap) for k in (1000, 32_000) for top in (1, 32) for gap in (8, k, 4 * k)]
+    cases = [(k, top, gap) for k in (1000, 32_000) for top in (1, 7) for gap in (8, k, 4 * k)]
     values = {"dense": dense(), "two_levels": [two_levels(*case) for case in cases]}
     path = Path(__file__).resolve().parents[1] / "tests/exact_values.json"
     path.write_text(json.dumps(values) + "\n")

@@ -34,6 +34,9 @@ which is `keras.ops` or a quicker stand-in. The others are:
     A context in which TensorFlow reads variables at once, even while it traces.
 `restoring(variables)`
     A context that gives variables back their values if an error leaves them with none, as on JAX.
+`reading_lock()`
+    A new context that threads hold while they run one model. Only JAX needs a lock, because there
+    Keras takes the values out of the variables, and its steps use them up.
 `as_layer(model)`
     The backend's own kind of model as a Keras layer, where Keras has a wrapper; else as it is.
 `on_host(function, fallback, *tensors)`
@@ -130,6 +133,7 @@ state_of = getattr(_module, "state_of", common.state_of)
 always_differentiable = getattr(_module, "always_differentiable", lambda loss: loss)
 outside_any_graph = getattr(_module, "outside_any_graph", contextlib.nullcontext)
 restoring = getattr(_module, "restoring", contextlib.nullcontext)
+reading_lock = getattr(_module, "reading_lock", contextlib.nullcontext)
 
 
 def _run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:

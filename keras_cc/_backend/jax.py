@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -171,6 +172,6 @@ def restoring(variables: list[Any]) -> Iterator[None]:
         raise
 
 
-frozen = contextlib.nullcontext
+frozen, reading_lock = contextlib.nullcontext, threading.RLock
 settle = common.settle
 ops = keras.ops

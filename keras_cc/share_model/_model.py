@@ -185,7 +185,8 @@ class ShareModel(keras.Model):
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Returns the predicted shares. It takes the arguments of `keras.Model.predict`."""
         require_preprocessed([self.network], x)
-        return super().predict(x, *args, **kwargs)
+        with self._reader.lock:
+            return super().predict(x, *args, **kwargs)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss and the metrics. It takes the arguments of `keras.Model.evaluate`."""
@@ -515,19 +516,21 @@ class ShareModel(keras.Model):
         labelled: bool = False,
         needs_calibration: bool = False,
     ) -> tuple[Forecast, Outputs]:
-        self._update_spread()
-        outputs = self._reader.read(x, labelled, **arguments)
-        if needs_calibration and not self._has_warned:
-            scale, bias = map(ops.convert_to_numpy, (self.spread.scale, self.spread.bias))
-            _network.warn_of_shares(self.network, (outputs.logits - bias) / scale)
-            self._warn_if_not_calibrated()
+        with self._reader.lock:
+            self._update_spread()
+            outputs = self._reader.read(x, labelled, **arguments)
+            weights = self.spread.values()
+            if needs_calibration and not self._has_warned:
+                scale, bias = map(ops.convert_to_numpy, (self.spread.scale, self.spread.bias))
+                _network.warn_of_shares(self.network, (outputs.logits - bias) / scale)
+                self._warn_if_not_calibrated()
         verbose = arguments.get("verbose", "auto")
 
         def progress(blocks: int) -> Any:
             mode = 1 if verbose == "auto" else verbose
             return keras.utils.Progbar(blocks, verbose=mode, unit_name="block")
 
-        weights, bar = self.spread.values(), progress if verbose else None
+        bar = progress if verbose else None
         return Forecast(self.spread.design, outputs.logits, weights, 0.0, bar), outputs
 
     def _warn_if_not_calibrated(self) -> None:

@@ -59,10 +59,13 @@ def per_row(weight: Any, rank: int) -> Any:
 
 
 class Reader:
-    """Reads the outputs of one model. It keeps the compiled steps, and nothing of any call."""
+    """Reads the outputs of one model. It keeps the compiled steps, and nothing of any call.
+
+    A thread holds its `lock` while it runs the model, or reads the model's variables.
+    """
 
     def __init__(self, owner: keras.Model) -> None:
-        self.owner = owner
+        self.owner, self.lock = owner, _backend.reading_lock()
         self._compiled: tuple[Any, dict[Any, _Logits]] = None, {}
 
     def read(self, x: Any, labelled: bool, **arguments: Any) -> Outputs:
