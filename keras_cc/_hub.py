@@ -12,8 +12,13 @@ from keras_cc._arrays import Tensor
 from keras_cc._checks import clash
 
 
-def padding_mask(x: Any, outputs: Tensor) -> Tensor | None:
-    """Returns 0 at the padded positions of `[batch, time, K]` outputs, if the inputs show them."""
+def padding_mask(x: Any, model: Any, outputs: Tensor) -> Tensor | None:
+    """Returns 0 at the padded positions of `[batch, time, K]` outputs, if the inputs show them.
+
+    The inputs are named by their keys, or in a list by the model's own `keras.Input`s.
+    """
+    if isinstance(x, list | tuple) and isinstance(model, keras.Function):
+        x = {own.name: given for own, given in zip(model.inputs, x, strict=False)}
     # A masked language model's outputs are for other positions than its inputs.
     if not isinstance(x, dict) or len(outputs.shape) != 3 or "mask_positions" in x:
         return None

@@ -21,6 +21,7 @@ LEVELS = [
     ["_hub"],
     ["_checks", "_marks"],
     ["_backend"],
+    ["_row_labels"],
     ["_limits", "_warnings"],
     ["_arrays"],
 ]

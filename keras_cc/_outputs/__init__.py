@@ -3,8 +3,8 @@
 `prediction` and `export` act on the answer.
 """
 
-from keras_cc._outputs.export import with_last_steps
+from keras_cc._outputs.export import note_output_shape, with_last_steps
 from keras_cc._outputs.graph import heads_in, parts_of
-from keras_cc._outputs.meaning import LOGITS, Meaning, meaning_of_loss, single
+from keras_cc._outputs.meaning import LOGITS, Meaning, is_binary, meaning_of_loss, single
 from keras_cc._outputs.prediction import predict_distribution
 from keras_cc._outputs.resolver import remember, resolve, shown_by

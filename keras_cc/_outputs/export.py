@@ -36,3 +36,10 @@ def with_last_steps(model: Any, steps: list[keras.Layer], is_nested: bool = Fals
     extended = keras.Model(inputs, outputs)
     extended(inputs)  # Keras exports to ONNX only a model that has been called.
     return extended
+
+
+def note_output_shape(model: Any, outputs: Any) -> None:
+    """Tells a PyTorch module's wrapper its output shape, which an export needs."""
+    is_untold = isinstance(model, keras.layers.TorchModuleWrapper) and model.output_shape is None
+    if is_untold and keras.ops.is_tensor(outputs):
+        model.output_shape = (None, *outputs.shape[1:])

@@ -75,6 +75,14 @@ def meaning_of_loss(loss: Any) -> Meaning:
     return Meaning(ETA if function is cc_loss else None, getattr(loss, "axis", -1))
 
 
+def is_binary(loss: Any) -> bool:
+    """Returns whether this loss, or its name, is a cross-entropy for independent labels."""
+    function = getattr(loss, "function", loss)
+    binary = keras.losses.BinaryCrossentropy, keras.losses.BinaryFocalCrossentropy
+    name = str(getattr(function, "__name__", function))
+    return isinstance(loss, binary) or name.startswith("binary_")
+
+
 def single(structure: Any, what: str) -> Any:
     """Returns the one item in a list, a dict or no container."""
     items = keras.tree.flatten(structure)

@@ -35,7 +35,7 @@ def too_few_rows(weight: np.ndarray) -> str | None:
     count = effective_rows(weight)
     if count >= _FEWEST_EFFECTIVE_ROWS - 1e-6:
         return None
-    rows = f"{len(weight):,} rows"
+    rows = f"{len(weight):,} rows" if len(weight) > 1 else "one row"
     if count < 0.9 * len(weight):
         rows = f"{rows} whose weights make them count as {count:.1f}"
     return (
@@ -63,7 +63,7 @@ def coarse_resolution(resolution: float | None, rows: Observed) -> str | None:
 
 
 def missing_classes(classes: np.ndarray) -> str | None:
-    """Warns of the classes that `fit_rescaling` found to be missing."""
+    """Warns of the classes that `fit_rescaling` took as missing."""
     if not len(classes):
         return None
     return (
@@ -90,7 +90,7 @@ def poor_fit(fit: Fit, rows: Observed, remedy: str) -> str | None:
             "errors. Are the targets constant, or a function of the inputs? To model changes "
             "of under 0.01%, fit their differences with another loss."
         )
-    if highest < 2 * CONCENTRATIONS[0]:
+    if highest < 2 * CONCENTRATIONS[0] and np.median(rows.shares().max(1)) > 0.99:
         return (
             "The concentration is at its lower bound: nearly every row is all one class. For "
             'single labels or votes, pass targets="counts".'

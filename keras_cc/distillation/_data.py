@@ -79,19 +79,16 @@ def unpack(y: Any, sample_weight: Any, output_names: Iterable[str]) -> Given:
     return Given(y.get(SOFT), y.get(LOGITS), y.get(INDICES), y.get(LABELS), *weights)
 
 
-def check_stored_rows(y: Any, axis: int, are_normalized: bool) -> None:
+def check_stored_rows(soft: Any, logits: Any, axis: int, must_sum_to_one: bool) -> None:
     """Warns if the first rows of a stored array are not what their key says.
 
-    `are_normalized` says whether the loss takes each row for one distribution.
+    `must_sum_to_one` says whether the loss takes each row of `soft` for a whole distribution.
     """
-    if not isinstance(y, dict):
-        return
-    soft, logits = (y.get(key) for key in (SOFT, LOGITS))
     if isinstance(logits, np.ndarray) and logits.ndim > 1 and logits.size:
         rows = logits[:_CHECKED_ROWS].astype(float)
         if rows.min() >= 0 and np.allclose(rows.sum(axis), 1, atol=0.01):
             warn(f"The rows of '{LOGITS}' are probabilities. Pass their logs.")
-    if isinstance(soft, np.ndarray) and soft.ndim > 1 and are_normalized and INDICES not in y:
+    if isinstance(soft, np.ndarray) and soft.ndim > 1 and must_sum_to_one:
         rows = soft[:_CHECKED_ROWS].astype(float)
         totals = rows.sum(axis)
         are_probabilities = (rows <= 1).all() and (rows >= 0).all() and (rows % 1).any()

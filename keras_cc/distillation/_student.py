@@ -8,7 +8,7 @@ from keras import ops
 
 from keras_cc._arrays import Tensor
 from keras_cc._marks import ETA, SHARES, SOFTMAX, TILTED, looks_like_shares, readable
-from keras_cc._outputs import LOGITS, Meaning, meaning_of_loss, resolve, shown_by
+from keras_cc._outputs import LOGITS, Meaning, is_binary, meaning_of_loss, resolve, shown_by
 from keras_cc._warnings import warn
 from keras_cc.layers import Tempered
 
@@ -86,7 +86,7 @@ def read_student(
     Args:
         student: The model.
         loss: The trainer's loss.
-        known: What an earlier reading found that the student emits.
+        known: What the student emits, according to an earlier reading.
         outputs: The student's outputs for a batch, if there are any yet.
         has_values: Whether their values can be read.
 
@@ -132,9 +132,7 @@ def _warn_unless_probabilities(loss: Any, said: Meaning, emits: str | None) -> N
             "The loss takes probabilities, but the student's rows do not sum to 1. End it in a "
             "softmax. If they are logits, compile with SoftmaxCCLoss()."
         )
-    function = getattr(loss, "function", None)
-    is_binary = getattr(function, "__name__", "").startswith("binary_")
-    if (is_binary or getattr(loss, "from_logits", True) is False) and emits == LOGITS:
+    if emits == LOGITS and not getattr(loss, "from_logits", not is_binary(loss)):
         warn(
             "The loss takes probabilities, but the student gives logits. Use the loss's class "
             "with from_logits=True."

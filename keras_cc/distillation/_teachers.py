@@ -23,7 +23,7 @@ from keras_cc._marks import (
     zero_rows,
 )
 from keras_cc._output_shares import predicted_shares
-from keras_cc._outputs import LOGITS, Meaning, heads_in, resolve, shown_by, single
+from keras_cc._outputs import LOGITS, Meaning, heads_in, is_binary, resolve, shown_by, single
 from keras_cc._warnings import warn
 from keras_cc.distillation._holder import LooksAtItsFirstBatch
 
@@ -118,9 +118,7 @@ def _has_other_sums(probabilities: Tensor, axis: int) -> bool:
 
 
 def _has_binary_loss(teacher: Any) -> bool:
-    losses = keras.tree.flatten(getattr(teacher, "loss", None))
-    binary = keras.losses.BinaryCrossentropy, keras.losses.BinaryFocalCrossentropy
-    return any(isinstance(loss, binary) for loss in losses)
+    return any(map(is_binary, keras.tree.flatten(getattr(teacher, "loss", None))))
 
 
 def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | None) -> Tensor:

@@ -18,10 +18,13 @@ from keras_cc._family import SoftmaxLink
 from keras_cc._hub import padding_mask, require_preprocessed
 from keras_cc._limits import check_fraction, check_positive, check_positive_integer
 from keras_cc._loops import run_watched
-from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED
+from keras_cc._marks import ETA, LAMBDA, SHARES, TILTED, readable
 from keras_cc._outputs import (
+    LOGITS,
     Meaning,
+    is_binary,
     meaning_of_loss,
+    note_output_shape,
     remember,
     shown_by,
     single,
@@ -129,7 +132,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         self.supports_masking = True
         self._reading = Reading(Meaning(TILTED if shown_by(student).kind == TILTED else ETA))
         self._student_is_seen = self._weights_are_checked = self._skips_labels = False
-        self._reads_probabilities = self._has_warned_of_temperature = False
+        self._reads_probabilities = self._stored_are_checked = False
+        self._warned_of: tuple[str, ...] = ()
         self._targets_made_at: float | None = None
         self._has_teacher_kl = True
         self._class_weight: Any = None
@@ -305,6 +309,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
                 teacher(inputs, training=False)
         outputs = self.student(inputs, training=training)
         self._output_is_nested = keras.tree.is_nested(outputs)
+        note_output_shape(self.student, outputs)
         return outputs
 
     def compute_loss(
@@ -334,8 +339,9 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             class_weight,
             training,
         )
-        padding = padding_mask(x, outputs) if self._meaning.axis == -1 else None
+        padding = padding_mask(x, self.student, outputs) if self._meaning.axis == -1 else None
         loss, batch = objective(given, outputs, padding, lambda weights: self._teach(x, weights))
+        self._check_binary_loss(given, batch)
         if training and self._meaning.kind == ETA:
             self._overconfidence.update(*batch.comparison)
         # Metrics are updated here, where the soft targets are at hand.
@@ -350,9 +356,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
 
     def get_metrics_result(self) -> dict[str, Any]:
         results = dict(super().get_metrics_result())
-        if (
-            self._has_teacher_kl and self._meaning.kind is None
-        ):  # The student's prediction is not known.
+        if self._has_teacher_kl and self._meaning.kind is None:  # There is no known prediction.
             results.pop(_metrics.TEACHER_KL, None)
         return results
 
@@ -442,7 +446,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         )
 
     def _needs_values(self) -> bool:
-        return self._panel.needs_values or not self._student_is_seen
+        has_unseen_targets = not (self._teachers or self._stored_are_checked)
+        return self._panel.needs_values or not self._student_is_seen or has_unseen_targets
 
     def _adopt(self, reading: Reading) -> None:
         self._reading = reading
@@ -456,6 +461,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         self._adopt(reading)
 
     def _call_keras(self, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """Calls one of Keras's loops, with the data in a form that its adapters keep whole."""
         signature = inspect.signature(method)
         given = signature.bind(*args, **kwargs)
         values, names = given.arguments, ("x", "y", "sample_weight")
@@ -466,8 +472,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             self._use_class_weight(values.pop("class_weight", None))
         wants_list = "return_dict" in signature.parameters and not values.get("return_dict")
         values.update({"return_dict": True} if wants_list else {})
-        if "callbacks" in signature.parameters:
-            _data.check_stored_rows(values["y"], self._meaning.axis, bool(self._meaning.kind))
+        if "callbacks" in signature.parameters and isinstance(y := values["y"], dict):
+            self._check_stored(y.get(_data.SOFT), y.get(_data.LOGITS), y.get(_data.INDICES))
         self._follow_the_loss()
         parts = [*self._teachers, self.student]
         result = run_watched(method, given, parts, self._check_logs, self._follow_the_loss)
@@ -496,16 +502,48 @@ class DistillationTrainer(TrainsOnlyTheStudent):
             self._has_read_indices = True
         if training and self._reads_probabilities != (given.soft is not None):
             self._reads_probabilities = given.soft is not None
+        if self._is_looking and not self._stored_are_checked:  # They came in a dataset.
+            stored = keras.tree.map_structure(_values_of, (given.soft, given.logits))
+            self._check_stored(*stored, given.indices)
         self._check_temperature()
 
+    def _check_stored(self, soft: Any, logits: Any, indices: Any) -> None:
+        """Warns if stored arrays are not what their keys say."""
+        if isinstance(soft, np.ndarray) or isinstance(logits, np.ndarray):
+            must_sum_to_one = indices is None and self._meaning.kind is not None
+            _data.check_stored_rows(soft, logits, self._meaning.axis, must_sum_to_one)
+            self._stored_are_checked = True
+
+    def _check_binary_loss(self, given: _data.Given, batch: _metrics.Batch) -> None:
+        """Warns if a loss for independent labels gets targets that a softmax has tied together."""
+        has_logits = any(reader.meaning.kind == LOGITS for reader in self._panel.readers)
+        is_softened = given.logits is not None or (given.soft is None and has_logits)
+        if is_softened and is_binary(self.loss) and (batch.soft.shape[-1] or 0) > 2:
+            self._warn_once(
+                "The loss is binary, but the teacher's logits go through a softmax. "
+                + _teachers.MULTI_LABEL
+            )
+
+    def _warn_once(self, message: str, topic: str | None = None) -> None:
+        """Warns, unless there has been a warning on this topic, or else with this message."""
+        if (topic or message) not in self._warned_of:
+            self._warned_of = (*self._warned_of, topic or message)
+            warn(message)
+
     def _check_temperature(self) -> None:
-        is_unused = self._reads_probabilities and self.temperature not in (1, self._targets_made_at)
-        if is_unused and not self._has_warned_of_temperature:
-            self._has_warned_of_temperature = True
-            warn(
+        """Warns of a temperature that can have no effect on the training."""
+        if self.hard_weight == 1 and self.temperature != 1:
+            self._warn_once(
+                f"temperature={self.temperature:g} has no effect while hard_weight is 1, because "
+                "only the labels count. Lower hard_weight to learn from the teacher.",
+                "temperature",
+            )
+        if self._reads_probabilities and self.temperature not in (1, self._targets_made_at):
+            self._warn_once(
                 f"temperature={self.temperature:g} has no effect on stored 'soft_targets', which "
                 "are used as they are. To soften a teacher's probabilities, pass their logs as "
-                "y={'teacher_logits': ...}."
+                "y={'teacher_logits': ...}.",
+                "temperature",
             )
 
     def _check_logs(self, logs: dict[str, Any]) -> None:
@@ -519,6 +557,10 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         table = class_weight and tuple((int(k), float(v)) for k, v in class_weight.items())
         if table != self._class_weight:
             self._class_weight, self.train_function = table, None
+
+
+def _values_of(tensor: Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else ops.convert_to_numpy(readable(tensor))
 
 
 def _check_models(teacher: Any, student: Any) -> None:

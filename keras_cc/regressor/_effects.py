@@ -55,7 +55,7 @@ class Inference(NamedTuple):
         """Estimates the difference of the mean shares over two tables, by the delta method."""
         errors, size = self.jackknife, self.mean.occurs.sum()
         tables = [table._replace(x=table.x @ self.transform) for table in (rows, baseline)]
-        value = np.subtract(*(self.mean.shares(table).mean(0) for table in tables))
+        means = [self.mean.shares(table).mean(0) for table in tables]
         direction = np.subtract(*(table.x.mean(0) for table in tables))
         both = Rows(*map(np.concatenate, zip(*tables, strict=True)))
         counts = len(rows.x), len(baseline.x)
@@ -76,7 +76,12 @@ class Inference(NamedTuple):
         )
         few = errors.rest_on_few(direction[None])
         error, freedom = map(self._for_all, errors.errors(moved, unseen, model, few))
-        return Estimates(value, error, np.where(self.mean.occurs, freedom, np.nan), few)
+        # The fit says nothing of a change in a feature that was constant, such as an unseen level.
+        unfitted = np.subtract(*(table.x[:, ~self.varies].mean(0) for table in (rows, baseline)))
+        slope = np.mean([mean * (1 - mean) for mean in means], 0)
+        error = np.hypot(error, UNKNOWN_ERROR * np.linalg.norm(unfitted) * slope)
+        freedom = np.where(self.mean.occurs, freedom, np.nan)
+        return Estimates(np.subtract(*means), error, freedom, few)
 
     def interval(self, rows: Rows, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Returns `[2, rows, K]` ends for the expected shares, and `Estimates.few`."""
@@ -88,6 +93,7 @@ class Inference(NamedTuple):
         return ends.reshape(2, *odds.value.shape), odds.few
 
     def _log_odds(self, rows: Rows) -> Estimates:
+        """Estimates the log odds of each row's expected shares, by the delta method."""
         errors, is_unseen = self.jackknife, rows.x[:, ~self.varies].any(1, keepdims=True)
         rows = rows._replace(x=rows.x @ self.transform)
         shares, size = self.mean.shares(rows), self.mean.occurs.sum()

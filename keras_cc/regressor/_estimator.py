@@ -9,13 +9,14 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from keras_cc import _spread
+from keras_cc._row_labels import warn_of_other_orders
 from keras_cc._warnings import warn
 from keras_cc.regressor import _fit, _pickling
 from keras_cc.regressor._anova import p_values_of_terms
 from keras_cc.regressor._cost import check_cost
 from keras_cc.regressor._earlier import Posterior
 from keras_cc.regressor._effects import Inference
-from keras_cc.regressor._frames import as_frame, in_pandas, warn_of_other_orders
+from keras_cc.regressor._frames import as_frame, in_pandas
 from keras_cc.regressor._predictors import Predictors
 from keras_cc.regressor._rows import Rows
 from keras_cc.regressor._targets import Targets
@@ -129,16 +130,16 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             rows = rows._replace(groups=np.full(groups, -1), weight=share * rows.weight)
         centre, scale = feature_map.scaling(rows.x, rows.weight)
         rows = rows._replace(x=(rows.x - centre) / scale)
+        is_seeded = self.random_state is not None
         settings = _fit.Settings(
             feature_map,
-            predictors.dispersion_features(self.dispersion, frame),
-            self._resolution_for(rows),
-            self.components,
-            0
-            if self.random_state is None
-            else check_random_state(self.random_state).randint(2**31),
-            self.verbose,
-            rows_are_clusters,
+            dispersion=predictors.dispersion_features(self.dispersion, frame),
+            resolution=self._resolution_for(rows),
+            components=self.components,
+            seed=check_random_state(self.random_state).randint(2**31) if is_seeded else 0,
+            verbose=self.verbose,
+            rows_are_clusters=rows_are_clusters,
+            has_formula=self.formula is not None,
         )
         with _spread.Progress(is_silent=self.verbose is not None and not self.verbose) as progress:
             fitted = _fit.fit(rows, order, settings, progress)

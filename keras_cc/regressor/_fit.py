@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     seed: int
     verbose: bool | None
     rows_are_clusters: bool  # Whether a row's repeats are left out together.
+    has_formula: bool
 
 
 class Fitted(NamedTuple):
@@ -85,6 +86,7 @@ def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -
 
     messages = [
         *about_columns,
+        _empty_cells(varies, feature_map) if settings.has_formula else None,
         poor_fit(predictor.spreads[0]._replace(converged=True), held_out[0], _REMEDY),
         coarse_resolution(resolution, held_out[0]),
         _too_few(free_rows, count, len(free.intercepts)) or _uneven(rows, order, count - free_rows),
@@ -102,7 +104,21 @@ def fit(rows: Rows, order: np.ndarray, settings: Settings, progress: Progress) -
     return Fitted(predictor.widened(shrunk), inference, converged, warnings)
 
 
+def _empty_cells(varies: np.ndarray, feature_map: FeatureMap) -> str | None:
+    """Warns of a formula's constant features, such as that of two levels which never meet."""
+    names = [repr(feature_map.names[x]) for x in feature_map.effect_order if not varies[x]]
+    if not names:
+        return None
+    return (
+        f"The formula's {', '.join(names[:8])} is the same in every row, so it gets no effect and "
+        "no p-value. Predictions and contrasts that change it are guesses. Add such rows, or leave "
+        "that term out."
+    )
+
+
 def _aliases(basis: _bases.Orthonormal, feature_map: FeatureMap) -> list[str]:
+    """Warns of the features that others determine."""
+
     def listed(features: Iterable[int]) -> str:
         return ", ".join([repr(feature_map.names[feature]) for feature in features if feature][:8])
 
@@ -116,6 +132,7 @@ def _aliases(basis: _bases.Orthonormal, feature_map: FeatureMap) -> list[str]:
 
 
 def _too_few(free_rows: float, rows: float, groups: int) -> str | None:
+    """Warns if there are too few rows beyond the coefficients, or too few groups."""
     if free_rows < _FEWEST_FOR_A_SPREAD:
         fact = "The intervals for new rows are rough."
         return (
@@ -143,6 +160,7 @@ def _uneven(rows: Rows, order: np.ndarray, coefficients: float) -> str | None:
 
 
 def _dependence(solver: Solver, order: np.ndarray) -> str | None:
+    """Warns if the residuals are correlated from row to row, in the user's order."""
     rows, mean = solver.rows.take(order), solver.shares
     residuals = (solver.observed - mean) * np.sqrt(solver.precision()[:, None] / (mean + 1e-3))
     correlation = serial_correlation(residuals[order], rows.x, rows.groups)

@@ -35,7 +35,8 @@ class Formula(NamedTuple):
     ) -> "Formula":
         """Fits the formula's transforms to a table."""
         unfitted = cls(text, list(columns.values()), [], [], {}, {})
-        spec = unfitted._matrix(frame).model_spec
+        matrix = unfitted._matrix(frame)
+        spec = matrix.model_spec
         if "1" not in map(str, spec.terms):
             raise ValueError(
                 f"The model always has an intercept. Remove `0` or `- 1` from {text!r}."
@@ -52,7 +53,9 @@ class Formula(NamedTuple):
         }
         # Whole numbers reach formulaic as floats, whose powers cannot overflow.
         names = ["intercept", *(re.sub(r"(?<=\d)\.0\]", "]", x) for x in spec.column_names[1:])]
-        return cls(text, unfitted.columns, names, terms, dict(spec.transform_state), levels)
+        formula = cls(text, unfitted.columns, names, terms, dict(spec.transform_state), levels)
+        formula._require_rows_apart(frame, np.asarray(matrix, float))
+        return formula
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """Returns the features, with the intercept first."""
@@ -70,7 +73,21 @@ class Formula(NamedTuple):
         terms = [Term(name, own, frozenset(factors)) for name, own, factors in self.terms]
         return list(self.names), terms
 
+    def _require_rows_apart(self, frame: pd.DataFrame, features: np.ndarray) -> None:
+        """Refuses a transform that gives a row another value when it is predicted alone."""
+        sizes = np.abs(np.nan_to_num(features, posinf=0, neginf=0)).max(0)
+        for row in {0, len(frame) // 2, len(frame) - 1}:
+            alone = np.asarray(self._matrix(frame.iloc[[row]]), float)[0]
+            agrees = np.isclose(alone, features[row], atol=1e-8 * sizes, equal_nan=True)
+            if not agrees.all():
+                raise ValueError(
+                    f"The formula's {self.names[agrees.argmin()]!r} depends on the other rows, so "
+                    "it would mean something else for new ones. Use center() or scale(), which "
+                    "remember the fit, or compute that column beforehand."
+                )
+
     def _matrix(self, frame: pd.DataFrame) -> Any:
+        """Has formulaic build the features, with what its transforms have learned so far."""
         formulaic = _formulaic()
         data = pd.DataFrame(
             {str(column.name): _values(column, frame) for column in self.columns},

@@ -1,4 +1,4 @@
-"""Any library's table as pandas', and the check that several tables' rows line up."""
+"""Converts the tables of other libraries to those of pandas."""
 
 import sys
 from typing import Any
@@ -7,8 +7,6 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
-
-from keras_cc._warnings import warn
 
 
 def in_pandas(table: Any) -> Any:
@@ -54,16 +52,3 @@ def as_frame(x: Any) -> pd.DataFrame:
     x = np.array(x, object) if isinstance(x, list | tuple) else x
     values = check_array(x, dtype=None, ensure_all_finite=False, input_name="X")
     return pd.DataFrame(values, columns=[f"x{index}" for index in range(values.shape[1])])
-
-
-def warn_of_other_orders(**tables: Any) -> None:
-    """Warns of tables that carry the same row labels in different orders."""
-    labelled = [(n, t.index) for n, t in tables.items() if isinstance(t, pd.DataFrame | pd.Series)]
-    for place, (name, index) in enumerate(labelled):
-        for earlier, other in labelled[:place]:
-            if len(index) == len(other) and not index.equals(other) and set(index) == set(other):
-                warn(
-                    f"`{name}` has the index of `{earlier}` in another order, but rows are paired "
-                    f"by position. To pair them by label, pass {name}.loc[{earlier}.index].",
-                )
-                break

@@ -18,6 +18,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
+from keras_cc._row_labels import is_pandas
 from keras_cc._spread import SAMPLED_ENTRIES, SAMPLED_ROWS, Observed
 from keras_cc._warnings import warn
 from keras_cc.share_model import _calibration, _network
@@ -41,6 +42,7 @@ class FitRun:
 
     def __init__(self, model: Any, arguments: dict[str, Any], evaluate: Callable[..., Any]) -> None:
         self.model, self.evaluate = model, evaluate
+        self.callbacks = arguments.get("callbacks")
         self.is_silent = not arguments.get("verbose", "auto")
         self.training = {name: arguments.get(name) for name in _DATA_ARGUMENTS}
         self.training["steps"] = arguments.get("steps_per_epoch")
@@ -54,6 +56,12 @@ class FitRun:
         self._latest: dict[int, RowSample] = {}
         self._copied: dict[int, RowSample] = {}
         self._fitted: dict[int, Calibration] = {}
+
+    def owns(self, callbacks: Any) -> bool:
+        """Returns whether these are the callbacks of this `fit`, as its own validation gets."""
+        if not isinstance(callbacks, keras.callbacks.CallbackList):
+            return False
+        return callbacks is self.callbacks or "epochs" in (getattr(callbacks, "params", None) or {})
 
     @contextlib.contextmanager
     def validating(self, arguments: dict[str, Any]) -> Iterator[None]:
@@ -81,8 +89,9 @@ class FitRun:
             if calibration is None and self.has_validation:
                 warn(
                     "The validation data gave no rows with targets for the final weights, so the "
-                    "spread was not fitted to it. A generator may have run out. Call `calibrate` "
-                    "on rows that the network has not seen."
+                    "spread was not fitted to it. A generator may have run out, or a `test_step` "
+                    "of your own may not call `compute_loss`. Call `calibrate` on rows that the "
+                    "network has not seen."
                 )
             if calibration is None and (rows := self._training_rows(has_ended=True)):
                 calibration = self._fit(rows, None)
@@ -92,6 +101,7 @@ class FitRun:
                 calibration.warn()
 
     def _fit_to_validation(self, has_ended: bool) -> Calibration | None:
+        """Gives the model a spread for its present weights. Returns None if there are no rows."""
         with _backend.keeping_state(self.model):
             checksum = self._checksum()
         can_read_more = has_ended and self.training["y"] is None
@@ -107,6 +117,7 @@ class FitRun:
         return _calibration.fit_to(self.model.spread.design, rows, False, self.is_silent, for_shape)
 
     def _validation_rows(self, checksum: int, has_ended: bool) -> Observed | None:
+        """Returns the validation rows for the weights with this checksum, if they can be had."""
         if (sample := (self._copied | self._latest).get(checksum)) is not None:
             return sample.rows()
         # Another process may not be saving, and a step would wait for it.
@@ -120,7 +131,7 @@ class FitRun:
         return self._read(self.validation).rows()
 
     def _training_rows(self, has_ended: bool) -> Observed | None:
-        """Returns None if reading them again could change a later epoch, or a later `fit`."""
+        """Returns a sample of the training rows, or None if that would disturb a later epoch."""
         if self.training["y"] is None and (
             not has_ended or isinstance(self.training["x"], Iterator)
         ):
@@ -131,6 +142,7 @@ class FitRun:
         return sample.rows(stop=self._split_point(sample))
 
     def _rows_for_shape(self, held_out: Observed, has_ended: bool) -> Observed | None:
+        """Returns training rows to make up for too few validation rows, or else None."""
         missing = _ROWS_FOR_A_WEIGHT * self.model.spread.design.size - held_out.weight.sum()
         if missing <= 0 or not self.is_held_out or _backend.has_several_processes(self.model):
             return None
@@ -223,11 +235,25 @@ def _validation_in(arguments: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _are_the_same(validation: dict[str, Any] | None, training: dict[str, Any]) -> bool:
-    """Returns whether the validation inputs are the very objects that are trained on."""
+    """Returns whether the validation data is the training data, or a copy of its arrays."""
     if validation is None:
         return False
-    first, second = (keras.tree.flatten(data["x"]) for data in (validation, training))
-    return [*map(id, first)] == [*map(id, second)]
+    inputs, trained_inputs = (keras.tree.flatten(data["x"]) for data in (validation, training))
+    if [*map(id, inputs)] == [*map(id, trained_inputs)]:
+        return True
+    arrays, trained = (
+        keras.tree.flatten([data["x"], data["y"]]) for data in (validation, training)
+    )
+    are_in_memory = all(isinstance(x, np.ndarray) or is_pandas(x) for x in (*arrays, *trained))
+    return are_in_memory and len(arrays) == len(trained) and all(map(_are_equal, arrays, trained))
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    """Compares two arrays. A look at the first rows spares reading large ones that differ."""
+    return first.shape == second.shape and all(
+        np.array_equal(np.asarray(first)[rows], np.asarray(second)[rows])
+        for rows in (slice(8), slice(None))
+    )
 
 
 @contextlib.contextmanager

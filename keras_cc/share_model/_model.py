@@ -18,7 +18,7 @@ from keras_cc._hub import require_preprocessed
 from keras_cc._limits import RESOLUTION, check_positive_integer, check_resolution
 from keras_cc._loops import run_watched
 from keras_cc._marks import SHARES, mark, row_weights, zero_rows
-from keras_cc._outputs import single
+from keras_cc._outputs import note_output_shape, single
 from keras_cc._spread import FAULTS, Forecast
 from keras_cc._warnings import warn
 from keras_cc.share_model import _calibration, _earlier, _network
@@ -89,19 +89,25 @@ class ShareModel(keras.Model):
         self.resolution, self.components = float(resolution), int(components)
         self.spread = SpreadLayer(self.components, self.resolution if targets == "shares" else None)
         self._make_inputs: Callable[[], Any] | None = None  # Known from the first call.
-        self._is_inferring = self._has_warned = self._lacked_validation = False
+        self._is_checked = self._is_inferring = self._has_warned = self._lacked_validation = False
         self._reader = Reader(self)
         self._run: FitRun | None = None  # It is set during `fit`.
         outputs = getattr(network, "outputs", None)
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # A subclass's `call` may change the inputs, so an export needs them as they are here.
+        if self._make_inputs is None and (args or "inputs" in kwargs):
+            self._make_inputs = _network.maker_of(args[0] if args else kwargs["inputs"])
+        return super().__call__(*args, **kwargs)
+
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
         is_training = bool(training) and _network.is_trainable(self.network)
         logits = single(self.network(inputs, training=is_training), "output")
-        if self._make_inputs is None:
+        if not self._is_checked:
             _network.require_logits(self.network, logits)
-            _network.note_output_shape(self.network, logits)
-            self._make_inputs = _network.maker_of(inputs)
+            note_output_shape(self.network, logits)
+            self._is_checked = True
         check_classes(logits, "the network's logits")
         self._is_inferring = training is False
         return self.spread(logits)
@@ -191,10 +197,8 @@ class ShareModel(keras.Model):
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss and the metrics. It takes the arguments of `keras.Model.evaluate`."""
         given = inspect.signature(super().evaluate).bind(*args, **kwargs)
-        # `fit` passes its own list of callbacks, which tells its validation from other calls.
-        is_listed = isinstance(given.arguments.get("callbacks"), keras.callbacks.CallbackList)
         with contextlib.ExitStack() as stack:
-            if self._run is not None and is_listed:
+            if self._run is not None and self._run.owns(given.arguments.get("callbacks")):
                 stack.enter_context(self._run.validating(given.arguments))
             self._update_spread()
             return run_watched(super().evaluate, given, [self.network], self._check_logs)
@@ -362,8 +366,11 @@ class ShareModel(keras.Model):
     def export_network(self) -> keras.Model:
         """Returns the prediction as a plain Keras model, which shares the network's weights.
 
-        It holds a copy of any temperature and biases, and the softmax.
+        It holds a copy of any temperature and biases, and the softmax. For a subclass with a `call`
+        of its own, it holds this whole model instead.
         """
+        if type(self).call is not ShareModel.call:
+            return _network.exported(self, [], self._make_inputs)
         return _network.exported(self.network, self.spread.last_steps(), self._make_inputs)
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
@@ -445,6 +452,7 @@ class ShareModel(keras.Model):
             if np.shape(raw) == self.spread.raw.shape:
                 weights = [*of_network, *self.spread.upgraded(raw, rate)]
         super().set_weights(weights)
+        self._has_warned = False
 
     def _check_logs(self, logs: dict[str, Any]) -> None:
         if logs.get("loss") == math.inf:

@@ -55,12 +55,6 @@ def is_trainable(network: Any) -> bool:
     return bool(network.trainable)
 
 
-def note_output_shape(network: Any, logits: Tensor) -> None:
-    """Tells a PyTorch module's wrapper its output shape, which an export needs."""
-    if isinstance(network, keras.layers.TorchModuleWrapper) and network.output_shape is None:
-        network.output_shape = (None, *logits.shape[1:])
-
-
 def trainable_flags(network: Any) -> list[bool]:
     """Returns each layer's `trainable`, which some configs omit, as a KerasHub task's does."""
     return [layer.trainable for layer in (network, *parts_of(network))]
@@ -82,7 +76,7 @@ def exported(network: Any, steps: list[keras.Layer], make_inputs: Any) -> keras.
             raise ValueError("The network's inputs are not known. Call `predict` once first.")
         inputs = make_inputs()
         model = keras.Model(inputs, single(network(inputs, training=False), "output"))
-    return with_last_steps(model, steps) if steps else model
+    return with_last_steps(model, steps)
 
 
 def maker_of(inputs: Any) -> Callable[[], Any]:
@@ -95,4 +89,5 @@ def maker_of(inputs: Any) -> Callable[[], Any]:
 
 
 def _input(shape: Any, dtype: Any) -> Any:
-    return keras.Input(tuple(shape)[1:], dtype=dtype)
+    is_from_numpy = isinstance(dtype, np.dtype) and dtype.kind == "f"  # Keras casts those.
+    return keras.Input(tuple(shape)[1:], dtype=None if is_from_numpy else dtype)

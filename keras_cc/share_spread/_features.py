@@ -32,12 +32,13 @@ class Features(NamedTuple):
         centre = np.average(values, 0, weight[used])
         deviation = np.sqrt(np.average((values - centre) ** 2, 0, weight[used]))
         is_constant = np.ptp(values, axis=0) == 0
-        centre, scale = (
-            np.where(is_constant, values[0], centre),
-            np.where(is_constant, 1, deviation),
-        )
+        centre = np.where(is_constant, values[0], centre)
+        scale = np.where(is_constant, 1, deviation)
         low, high = ((end - centre) / scale for end in (values.min(0), values.max(0)))
-        return cls(table.names, centre, scale, low, high)
+        name = getattr(given, "name", None) if table.values.ndim == 1 else None  # Of a series.
+        return cls(
+            [name] if isinstance(name, str) and name else table.names, centre, scale, low, high
+        )
 
     def read(self, given: Any, shape: tuple[int, ...], used: np.ndarray) -> np.ndarray:
         """Returns `[*shape, n]` features in standard units. Rows that are not `used` get zeros."""
@@ -58,13 +59,14 @@ class Features(NamedTuple):
             )
         values = _columns(table, table.ordered(self.names), shape, count)
         values = np.where(used[..., None], values, self.centre)
-        _require_finite(values.reshape(-1, count), np.arange(used.size))
+        _require_finite(values.reshape(used.size, count), np.arange(used.size))
         return np.asarray(np.clip((values - self.centre) / self.scale, self.low, self.high))
 
 
 def _columns(table: Table, values: np.ndarray, shape: tuple[int, ...], count: Any) -> np.ndarray:
     """Broadcasts the features against the rows. A single one may come without its own axis."""
-    has_no_axis = values.ndim <= 1 or (values.shape == shape and values.shape[-1] != 1)
+    is_for_each_row = values.ndim == 1 or values.shape == shape
+    has_no_axis = values.ndim == 0 or (is_for_each_row and values.shape[-1] != 1)
     if count in (None, 1) and has_no_axis:
         values = values[..., None]
     if count and values.shape[-1:] != (count,):

@@ -7,6 +7,7 @@ import numpy as np
 
 from keras_cc import _spread
 from keras_cc._limits import ONE_COLUMN, RESIDUE
+from keras_cc._row_labels import warn_of_other_orders
 from keras_cc._spread import Fit, Forecast, Observed, Rescaling, Spread
 from keras_cc._warnings import warn
 from keras_cc.share_spread import _state
@@ -100,6 +101,13 @@ class ShareSpread:
                 occur in its row. The other methods take it too.
         """
         _spread.check_design(self.targets, self.resolution, self.components)
+        warn_of_other_orders(
+            predicted=predicted,
+            y=y,
+            features=features,
+            sample_weight=sample_weight,
+            present=present,
+        )
         table, observed = Table.read(predicted, "predicted"), Table.read(y, "y")
         names, are_counts = table.names or observed.names, self.targets == "counts"
         logits = _logits(table, present, names)
@@ -273,10 +281,8 @@ class ShareSpread:
     def _from_weights(cls, design: Spread, weights: np.ndarray) -> "ShareSpread":
         """Returns a spread with these weights, and with no features and no rescaling."""
         targets = "counts" if design.resolution is None else "shares"
-        spread, fit = (
-            cls(targets, design.resolution, design.components),
-            Fit(design, weights, np.zeros(0)),
-        )
+        spread = cls(targets, design.resolution, design.components)
+        fit = Fit(design, weights, np.zeros(0))
         spread._state = State(fit, Rescaling.none(design.classes), Features.none(), None)
         return spread
 
@@ -286,6 +292,8 @@ class ShareSpread:
         return self._state
 
     def _query(self, predicted: Any, y: Any, features: Any, present: Any) -> "_Query":
+        """Checks and converts the arguments that all the methods share. `y` may be None."""
+        warn_of_other_orders(predicted=predicted, y=y, features=features, present=present)
         state, table = self._fitted(), Table.read(predicted, "predicted")
         design = state.fit.design
         if table.values.shape[-1:] != (design.classes,):

@@ -124,7 +124,7 @@ def _explore_unfinished(share: OneShare) -> tuple[Tensor, Tensor]:
     while True:
         y, is_open = _worst_middle(points, values)
         is_open = is_open[0] & (len(points) < _MOST_POINTS)
-        if not is_open.all():
+        if not is_open.all() or not len(places):
             finished = np.stack([x.compress(~is_open, 1) for x in (points, values)])
             padded = finished.take(np.arange(_MOST_POINTS), 1, mode="clip")
             explored[..., places[~is_open]] = padded
