@@ -29,7 +29,7 @@ CHEAPEST = {"components": 1, "dispersion": None}  # The effects do not depend on
 Generator = np.random.Generator
 
 
-class Table(NamedTuple):
+class Experiment(NamedTuple):
     x: pd.DataFrame  # `arm`, and perhaps `group`.
     y: np.ndarray
     are_counts: bool = False
@@ -45,84 +45,84 @@ def noisy(rng: Generator, mean: np.ndarray, size: Any) -> np.ndarray:
     return np.asarray(amounts / amounts.sum(1, keepdims=True))
 
 
-def two_spreads(rows: Any, sizes: Any, rng: Generator, effect: float) -> Table:
+def two_spreads(rows: Any, sizes: Any, rng: Generator, effect: float) -> Experiment:
     arm = np.repeat([0, 1], rows)
     y = noisy(rng, boosted(MEAN, arm, effect), np.take(sizes, arm))
-    return Table(pd.DataFrame({"arm": arm}), y)
+    return Experiment(pd.DataFrame({"arm": arm}), y)
 
 
-def unequal_depths(rng: Generator, effect: float) -> Table:
+def unequal_depths(rng: Generator, effect: float) -> Experiment:
     arm, mean = np.repeat([0, 1], 60), np.array([0.5, 0.25, 0.15, 0.07, 0.02, 0.01])
     depth = np.where(arm, 60, 5000)
     reads = rng.multinomial(depth, noisy(rng, boosted(mean, arm, effect), 300))
-    return Table(pd.DataFrame({"arm": arm}), reads / depth[:, None])
+    return Experiment(pd.DataFrame({"arm": arm}), reads / depth[:, None])
 
 
-def varies_by_site(rng: Generator, effect: float) -> Table:
+def varies_by_site(rng: Generator, effect: float) -> Experiment:
     site, arm = np.repeat(np.arange(10), 20), np.arange(200) % 2
     own, slope = rng.normal(0, 0.3, (10, 4)), rng.normal(0, 0.4, (10, 4))
     mean = special.softmax(own[site] + slope[site] * (arm[:, None] - 0.5), 1)
-    return Table(
+    return Experiment(
         pd.DataFrame({"arm": arm, "group": site}), noisy(rng, boosted(mean, arm, effect), 80)
     )
 
 
-def varies_by_donor(rng: Generator, effect: float) -> Table:
+def varies_by_donor(rng: Generator, effect: float) -> Experiment:
     donor = np.repeat(np.arange(12), 6)
     mean = special.softmax(np.outer(rng.normal(0, 0.8, 12)[donor], np.arange(4) == 0), 1)
     x = pd.DataFrame({"arm": donor % 2, "group": donor})
-    return Table(x, noisy(rng, boosted(mean, x.arm, effect), 300))
+    return Experiment(x, noisy(rng, boosted(mean, x.arm, effect), 300))
 
 
-def rare_counts(rng: Generator, effect: float) -> Table:
+def rare_counts(rng: Generator, effect: float) -> Experiment:
     """Simulates seven classes, of which three often vanish in an arm."""
     arm, mean = np.repeat([0, 1], 20), np.array([0.4, 0.3, 0.2, 0.09, 0.005, 0.003, 0.002])
     counts = rng.multinomial(200, noisy(rng, boosted(mean, arm, effect), 30))
-    return Table(pd.DataFrame({"arm": arm}), counts, are_counts=True)
+    return Experiment(pd.DataFrame({"arm": arm}), counts, are_counts=True)
 
 
-def trace_part(rng: Generator, effect: float) -> Table:
+def trace_part(rng: Generator, effect: float) -> Experiment:
     """Simulates a first part that is a millionth of the others."""
     arm = np.repeat([0, 1], 20)
     amounts = rng.lognormal(0, 0.3, (40, 4)) * [1e-6, 1, 1, 1]
-    return Table(pd.DataFrame({"arm": arm}), boosted(amounts, arm, effect))
+    return Experiment(pd.DataFrame({"arm": arm}), boosted(amounts, arm, effect))
 
 
-def four_rows(rng: Generator, effect: float) -> Table:
+def four_rows(rng: Generator, effect: float) -> Experiment:
     arm, mean = np.repeat([0, 1], 4), np.array([14, 13, 10, 9, 7, 4, 2, 1]) / 60
     counts = rng.multinomial(900, noisy(rng, boosted(mean, arm, effect), 60))
-    return Table(pd.DataFrame({"arm": arm}), counts, are_counts=True)
+    return Experiment(pd.DataFrame({"arm": arm}), counts, are_counts=True)
 
 
-def four_levels(rng: Generator, effect: float) -> Table:
+def four_levels(rng: Generator, effect: float) -> Experiment:
     """Simulates a factor whose last level is the noisiest, and whose second has the effect."""
     level = np.repeat(np.arange(4), 10)
     y = noisy(rng, boosted(MEAN, level == 1, effect), np.where(level == 3, 15, 60))
-    return Table(pd.DataFrame({"arm": pd.Categorical(level)}), y)
+    return Experiment(pd.DataFrame({"arm": pd.Categorical(level)}), y)
 
 
-def weekly(rng: Generator, effect: float) -> Table:
+def weekly(rng: Generator, effect: float) -> Experiment:
     logits = signal.lfilter([0.1], [1, -0.9], rng.normal(size=(250, 4)), axis=0)[100:]
     arm = np.repeat([0, 1], 75)
-    return Table(
+    return Experiment(
         pd.DataFrame({"arm": arm}),
         noisy(rng, boosted(special.softmax(logits, 1), arm, effect), 800),
     )
 
 
-def dealt(amounts: np.ndarray, are_counts: bool, rng: Generator, effect: float) -> Table:
+def dealt(amounts: np.ndarray, are_counts: bool, rng: Generator, effect: float) -> Experiment:
     """Deals 80 real rows into two arms. Counts get their effect by thinning."""
     arm, y = np.repeat([0, 1], 40), rng.permutation(amounts)[:80]
     if are_counts:
         kept = np.exp(effect * (np.arange(y.shape[1]) == 0) - max(effect, 0))
         y[40:] = rng.binomial(y[40:].astype(int), kept)
-    return Table(
+    return Experiment(
         pd.DataFrame({"arm": arm}), y if are_counts else boosted(y, arm, effect), are_counts
     )
 
 
 # Each with its real effect, which is sized for a power of about a half.
-DESIGNS: dict[str, tuple[Callable[..., Table], float]] = {
+DESIGNS: dict[str, tuple[Callable[..., Experiment], float]] = {
     "equal spread": (functools.partial(two_spreads, 30, [30, 30]), 0.2),
     "one arm is noisier": (functools.partial(two_spreads, 100, [60, 8]), 0.2),
     "a small, noisy arm": (functools.partial(two_spreads, [100, 15], [60, 8]), 0.5),
@@ -145,14 +145,14 @@ REAL = {
 COUNTED = "covid_cells", "infant_gut"
 
 
-def positive_shares(table: Table) -> np.ndarray:
+def positive_shares(table: Experiment) -> np.ndarray:
     """Replaces each zero with half the smallest share, for the rivals."""
     shares = table.y / table.y.sum(1, keepdims=True)
     shares = np.maximum(shares, shares[shares > 0].min() / 2)
     return np.asarray(shares / shares.sum(1, keepdims=True))
 
 
-def welch(table: Table) -> np.ndarray:
+def welch(table: Experiment) -> np.ndarray:
     """Returns signed p-values on centred log ratios. Each group gives its average in each arm."""
     logs = np.log(positive_shares(table))
     ratios = pd.DataFrame(logs - logs.mean(1, keepdims=True))
@@ -161,7 +161,7 @@ def welch(table: Table) -> np.ndarray:
     return np.asarray(np.copysign(test.pvalue, test.statistic))
 
 
-def dirichlet(table: Table) -> np.ndarray:
+def dirichlet(table: Experiment) -> np.ndarray:
     """Returns signed Wald p-values for the arm's centred effect on each log concentration."""
     shares, size = positive_shares(table), table.y.shape[1]
     difference, covariance = np.zeros(size), np.zeros((size, size))
@@ -180,7 +180,7 @@ def dirichlet(table: Table) -> np.ndarray:
     return np.asarray(np.copysign(2 * stats.norm.sf(np.abs(z)), z))
 
 
-def ours(table: Table, **settings: Any) -> ShareRegressor:
+def ours(table: Experiment, **settings: Any) -> ShareRegressor:
     targets = "counts" if table.are_counts else "shares"
     groups = "group" if "group" in table.x else None
     return ShareRegressor(targets, groups=groups, verbose=False, **settings).fit(table.x, table.y)
@@ -190,7 +190,9 @@ def signed(effects: pd.DataFrame) -> np.ndarray:
     return np.asarray(np.copysign(effects.p_value, effects.estimate))
 
 
-def tests_of_two_arms(models: Any, tables: tuple[Table, Table]) -> dict[str, list[np.ndarray]]:
+def tests_of_two_arms(
+    models: Any, tables: tuple[Experiment, Experiment]
+) -> dict[str, list[np.ndarray]]:
     """Returns each method's signed p-values, for each of the tables."""
     arms = tables[0].x.assign(arm=1), tables[0].x.assign(arm=0)
     return {
@@ -202,7 +204,7 @@ def tests_of_two_arms(models: Any, tables: tuple[Table, Table]) -> dict[str, lis
 
 
 def trial(
-    make: Callable[..., Table], effect: float, rng: Generator, cover: bool
+    make: Callable[..., Experiment], effect: float, rng: Generator, cover: bool
 ) -> dict[str, float]:
     sign = rng.choice([-1, 1])
     null, new, real = make(rng, 0.0), make(rng, 0.0), make(rng, sign * effect)
@@ -238,10 +240,8 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     for name, design in list(designs.items())[: 1 if args.quick else None]:
         is_slow = name == "infant_gut"  # It gets half of the tables, and five for its coverage.
-        count, covered = (
-            1 if args.quick else args.tables // (1 + is_slow),
-            5 if is_slow else COVERED,
-        )
+        count = 1 if args.quick else args.tables // (1 + is_slow)
+        covered = 5 if is_slow else COVERED
         saved, rng = args.output / f"effects, {name}, {count}.json", np.random.default_rng(0)
         if not saved.exists():
             trials = pd.DataFrame(trial(*design, rng, table < covered) for table in range(count))

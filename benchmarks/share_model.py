@@ -48,8 +48,8 @@ def measure(rows: int, size: int, rounds: int) -> dict[str, float]:
             times[name].extend(epochs)
         last_fits.append(after)
     base, ours = (float(np.median(values)) for values in times.values())
-    found = {"cross-entropy, ms": 1000 * base, "ratio": ours / base}
-    return found | {"last fit, cold, s": last_fits[0], "warm, s": last_fits[-1]}
+    results = {"cross-entropy, ms": 1000 * base, "ratio": ours / base}
+    return results | {"last fit, cold, s": last_fits[0], "warm, s": last_fits[-1]}
 
 
 def main() -> None:

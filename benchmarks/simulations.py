@@ -14,7 +14,7 @@ from timing import arguments, save
 from keras_cc import ShareRegressor
 
 
-class Setting(NamedTuple):
+class Simulation(NamedTuple):
     rows: int
     predictors: int
     size: float = 30.0  # The total concentration.
@@ -22,17 +22,17 @@ class Setting(NamedTuple):
 
 
 SETTINGS = [
-    Setting(30, 4),
-    Setting(30, 4, 5.0),
-    Setting(30, 10),
-    Setting(100, 10),
-    Setting(64, 2, groups=8),
-    Setting(160, 2, groups=40),
-    Setting(4, 2),
+    Simulation(30, 4),
+    Simulation(30, 4, 5.0),
+    Simulation(30, 10),
+    Simulation(100, 10),
+    Simulation(64, 2, groups=8),
+    Simulation(160, 2, groups=40),
+    Simulation(4, 2),
 ]
 
 
-def simulate(setting: Setting, rng: np.random.Generator) -> dict[str, float]:
+def simulate(setting: Simulation, rng: np.random.Generator) -> dict[str, float]:
     """Measures coverage on one table of four shares. With groups, each new row's is new."""
     rows, count, size, groups = setting
     slopes = rng.normal(0, 0.3, (count, 4)) * (np.arange(count) % 2 == 0)[:, None]
@@ -58,7 +58,7 @@ def main() -> None:
         table[setting] = pd.DataFrame(
             simulate(setting, rng) for _ in range(1 if args.quick else 60)
         ).mean()
-    save(pd.DataFrame(table).T.rename_axis(list(Setting._fields)), args, "coverage")
+    save(pd.DataFrame(table).T.rename_axis(list(Simulation._fields)), args, "coverage")
 
 
 if __name__ == "__main__":

@@ -26,6 +26,8 @@ _IN_GRAPH = "_keras_cc_mark"
 
 
 class Mark(NamedTuple):
+    """What is on record about one tensor."""
+
     kind: str
     # For shares: the arguments of the distribution that they come from.
     distribution: dict[str, Any] | None = None
@@ -84,14 +86,14 @@ def readable(values: Tensor) -> Tensor:
     return ops.stop_gradient(ops.cast(_backend.dense(values), "float32"))
 
 
-class _Weights(keras.losses.Loss):
+class _UnitLoss(keras.losses.Loss):
     """A loss of 1, which Keras multiplies by the mask: the public way to read a mask."""
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
         return y_true
 
 
-_WEIGHTS = _Weights(name="row_weights", reduction=None, dtype="float32")
+_UNIT_LOSS = _UnitLoss(name="row_weights", reduction=None, dtype="float32")
 
 
 def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
@@ -103,7 +105,7 @@ def row_weights(outputs: Tensor, sample_weight: Any = None) -> Tensor | None:
     eager = _backend.IS_EAGER and ops.is_tensor(outputs) and _backend.has_values(outputs)
     if eager and sample_weight is None and not vars(outputs):
         return None
-    weights = _WEIGHTS(1.0, outputs, sample_weight)
+    weights = _UNIT_LOSS(1.0, outputs, sample_weight)
     has_rank = getattr(outputs.shape, "rank", 0) is not None
     if has_rank and tuple(outputs.shape[:-1]) == (1,):  # Keras squeezes a lone row's mask.
         return ops.reshape(weights, (-1,))

@@ -21,6 +21,8 @@ _OUTPUTS = {"logits": ETA, "softmax_logits": SOFTMAX, "probs": LAMBDA, "shares":
 
 
 class _ErrorOfMean(keras.metrics.Mean):
+    """The average of a `penalty` on the errors of the predicted shares."""
+
     def __init__(
         self, penalty: Callable[[Tensor], Tensor], name: str, dtype: Any, axis: int, outputs: str
     ) -> None:
@@ -50,6 +52,7 @@ class _ErrorOfMean(keras.metrics.Mean):
         return {"name": self.name, "dtype": self.dtype, "axis": self.axis, "outputs": self.outputs}
 
     def _kind(self, y_true: Tensor, outputs: Tensor, on_record: str | None) -> str:
+        """Returns the kind of these outputs. It warns if their mark contradicts the argument."""
         if on_record == SHARES:
             return SHARES
         kind = _OUTPUTS[self.outputs]

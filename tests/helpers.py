@@ -25,11 +25,11 @@ def tensor(values, dtype="float32"):
     return keras.ops.convert_to_tensor(np.asarray(values, dtype), dtype)
 
 
-def assert_same_covariance(found, expected, tolerance):
+def assert_same_covariance(actual, expected, tolerance):
     """Compares each entry in units of the two standard deviations, however small."""
     stddev = np.sqrt(np.einsum("...kk->...k", np.asarray(expected)))
     scale = stddev[..., None] * stddev[..., None, :]
-    np.testing.assert_allclose(found / scale, expected / scale, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(actual / scale, expected / scale, rtol=0, atol=tolerance)
 
 
 def grad(function):

@@ -57,10 +57,10 @@ def test_pickled_regressors():
     assert paths
     for path in paths:
         record = json.loads(path.with_name("expected.json").read_text())
-        found = pickle.loads(path.read_bytes()).log_likelihood(
+        actual = pickle.loads(path.read_bytes()).log_likelihood(
             np.array(record["x"])[:, 3:], record["y"]
         )
-        assert_allclose(found, record["regressor"], atol=1e-3)
+        assert_allclose(actual, record["regressor"], atol=1e-3)
 
 
 def test_a_regressor_with_groups_from_0_4_0_gives_its_answers():
@@ -101,7 +101,7 @@ def test_a_regressor_with_groups_from_0_3_0_gives_its_answers():
 
 
 @pytest.mark.filterwarnings("ignore:The spread comes from")
-@pytest.mark.parametrize("way", ["before compile", "after compile", "as a list"])
+@pytest.mark.parametrize("way", ["before compile", "after compile", "as a list", "legacy"])
 def test_a_share_models_weights_from_0_3_0_load_and_train_on(way):
     record = json.loads((PREVIOUS / "share_model_weights.json").read_text())
     model = keras_cc.ShareModel(keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)]))
@@ -113,7 +113,7 @@ def test_a_share_models_weights_from_0_3_0_load_and_train_on(way):
     if way == "as a list":
         model.set_weights([np.float32(values) for values in record["weights"]])
     else:
-        model.load_weights(PREVIOUS / "share_model.weights.h5")
+        model.load_weights(PREVIOUS / f"share_model{'.h5' if way == 'legacy' else '.weights.h5'}")
     assert_allclose(model.predict_interval(x, verbose=0), record["interval"], atol=1e-4)
     if way == "after compile":
         for variable, expected in zip(optimizer.variables, record["optimizer"], strict=True):

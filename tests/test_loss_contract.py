@@ -66,16 +66,16 @@ def test_counts_axes_and_absent_classes(loss):
     assert_allclose(
         array(loss(reduction=None)(100 * COUNTS, outputs)), expected, rtol=1e-5, atol=CC_ERROR
     )
-    found = loss(axis=1, reduction=None)(SHARES.T[None], outputs.T[None])
-    assert_allclose(array(found)[0], expected, rtol=1e-5)
+    actual = loss(axis=1, reduction=None)(SHARES.T[None], outputs.T[None])
+    assert_allclose(array(actual)[0], expected, rtol=1e-5)
     y, without = COUNTS * [1, 1, 0], outputs_for(loss, LOGITS[:, :2])
     outputs = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
     assert_allclose(
         array(loss()(y, outputs)), array(loss()(y[:, :2], without)), rtol=1e-5, atol=CC_ERROR
     )
-    found = array(grad(lambda x: loss()(y, x))(tensor(outputs))).reshape(4, -1, 3)
+    actual = array(grad(lambda x: loss()(y, x))(tensor(outputs))).reshape(4, -1, 3)
     expected = array(grad(lambda x: loss()(y[:, :2], x))(tensor(without))).reshape(4, -1, 2)
-    assert_allclose(found, np.pad(expected, [(0, 0), (0, 0), (0, 1)]), atol=1e-5)
+    assert_allclose(actual, np.pad(expected, [(0, 0), (0, 0), (0, 1)]), atol=1e-5)
 
 
 @each_loss

@@ -14,26 +14,26 @@ from tests.rows import COUNTS, EXPECTED, LOGITS, SHARES, exact
 pytestmark = pytest.mark.numerics
 
 
-def assert_close(found, expected):
-    assert_allclose(array(found), expected, rtol=1e-5, atol=1e-5)
+def assert_close(actual, expected):
+    assert_allclose(array(actual), expected, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.core
 def test_value_and_gradient():
     assert_close(cc_loss(SHARES, LOGITS), EXPECTED)
-    found = grad(lambda x: cc_loss(SHARES, x))(tensor(LOGITS))
-    assert_close(found, [oracle.mean(row) for row in LOGITS] - SHARES)
+    actual = grad(lambda x: cc_loss(SHARES, x))(tensor(LOGITS))
+    assert_close(actual, [oracle.mean(row) for row in LOGITS] - SHARES)
 
 
 def test_second_derivative_and_gradient_of_the_targets():
     first = grad(lambda x: cc_loss(SHARES, x))
-    found = grad(lambda x: first(x)[:, 0])(tensor(LOGITS))
-    assert_close(found, [oracle.covariance(row)[0] for row in LOGITS])
+    actual = grad(lambda x: first(x)[:, 0])(tensor(LOGITS))
+    assert_close(actual, [oracle.covariance(row)[0] for row in LOGITS])
     mixed = grad(lambda y: grad(lambda x: cc_loss(y, x))(tensor(LOGITS))[:, 0])(tensor(SHARES))
     assert_close(mixed, SHARES[:, :1] - [1, 0, 0])
-    found = grad(lambda y: cc_loss(y, LOGITS))(tensor(COUNTS))
+    actual = grad(lambda y: cc_loss(y, LOGITS))(tensor(COUNTS))
     centred = LOGITS - (SHARES * LOGITS).sum(1, keepdims=True)
-    assert_close(found, -centred / COUNTS.sum(1, keepdims=True))
+    assert_close(actual, -centred / COUNTS.sum(1, keepdims=True))
 
 
 def test_a_common_offset_costs_no_digits():
@@ -60,8 +60,8 @@ def test_reductions_match_a_keras_loss(reduction):
 
 def test_images_and_axis():
     y, x = SHARES.reshape(1, 2, 2, 3), LOGITS.reshape(1, 2, 2, 3)
-    found = CCLoss(axis=1, reduction=None)(np.moveaxis(y, -1, 1), np.moveaxis(x, -1, 1))
-    assert_close(found, EXPECTED.reshape(1, 2, 2))
+    actual = CCLoss(axis=1, reduction=None)(np.moveaxis(y, -1, 1), np.moveaxis(x, -1, 1))
+    assert_close(actual, EXPECTED.reshape(1, 2, 2))
 
 
 @pytest.mark.core
@@ -86,15 +86,15 @@ def test_padding_rows_and_absent_classes():
     y = np.float32([[0, 0, 0], [0, 0, 0], [1, 0, 3]])
     x = np.float32([[1, 2, 3], [-np.inf] * 3, [2, -np.inf, 0]])
     assert_close(cc_loss(y, x), [0, 0, *exact(np.array([[0.25, 0.75]]), np.array([[2.0, 0]]))])
-    found = array(grad(lambda v: cc_loss(y, v))(tensor(x)))
-    assert_array_equal(found[:2], 0)
-    assert_allclose(found[2], np.insert(oracle.mean([2, 0]) - [0.25, 0.75], 1, 0), rtol=1e-5)
+    actual = array(grad(lambda v: cc_loss(y, v))(tensor(x)))
+    assert_array_equal(actual[:2], 0)
+    assert_allclose(actual[2], np.insert(oracle.mean([2, 0]) - [0.25, 0.75], 1, 0), rtol=1e-5)
 
 
 def test_label_smoothing_covers_present_classes():
     assert_close(cc_loss(COUNTS, LOGITS, label_smoothing=0.3), exact(0.7 * SHARES + 0.1, LOGITS))
-    found = cc_loss([[1, 0, 0], [0, 0, 0]], [[2, -np.inf, 0], [1, 2, 3]], label_smoothing=0.5)
-    assert_close(found, [*exact(np.array([[0.75, 0.25]]), np.array([[2.0, 0]])), 0])
+    actual = cc_loss([[1, 0, 0], [0, 0, 0]], [[2, -np.inf, 0], [1, 2, 3]], label_smoothing=0.5)
+    assert_close(actual, [*exact(np.array([[0.75, 0.25]]), np.array([[2.0, 0]])), 0])
 
 
 def test_probabilities():
@@ -109,25 +109,25 @@ def test_probabilities():
 
 def test_a_softmax_that_underflows_marks_no_class_as_absent():
     y, x = np.float32([[1, 1, 2]]), LOGITS[2:3]
-    found = cc_loss(y, keras.activations.softmax(tensor(x)), from_logits=False)
-    assert_close(found, exact(y / 4, x))
+    actual = cc_loss(y, keras.activations.softmax(tensor(x)), from_logits=False)
+    assert_close(actual, exact(y / 4, x))
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 @pytest.mark.core
 def test_half_precision_is_computed_in_float32(dtype):
-    found = array(CCLoss(dtype=dtype)(SHARES, keras.ops.cast(tensor(LOGITS), dtype)))
-    assert found.dtype == "float32"
-    assert_allclose(found, EXPECTED.mean(), rtol=1e-5, atol=CC_ERROR)
+    actual = array(CCLoss(dtype=dtype)(SHARES, keras.ops.cast(tensor(LOGITS), dtype)))
+    assert actual.dtype == "float32"
+    assert_allclose(actual, EXPECTED.mean(), rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.core
 def test_float64_is_never_rounded_silently():
     if HAS_FLOAT64:
         for loss in CCLoss(), CCLoss(dtype="float64"):
-            found = array(loss(COUNTS, LOGITS.astype(float)))
+            actual = array(loss(COUNTS, LOGITS.astype(float)))
             shares = COUNTS / COUNTS.sum(1, keepdims=True)
-            assert_allclose(found, exact(shares, LOGITS.astype(float)).mean(), rtol=1e-10)
+            assert_allclose(actual, exact(shares, LOGITS.astype(float)).mean(), rtol=1e-10)
     else:
         with pytest.warns(UserWarning, match="float64"):
             CCLoss()(COUNTS, LOGITS.astype(float))

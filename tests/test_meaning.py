@@ -119,8 +119,8 @@ def test_a_teacher_teaches_what_it_predicts():
     mean = np.array([oracle.mean(row) for row in teacher.predict(X[:3], verbose=0)])
     for model in teacher, hidden:
         model.compile("adam", CCLoss(label_smoothing=0.3))
-        found = DistillationTrainer(model, models.student()).soft_targets(X[:3], verbose=0)
-        assert_allclose(found, (mean - 0.1) / 0.7, rtol=1e-4)
+        actual = DistillationTrainer(model, models.student()).soft_targets(X[:3], verbose=0)
+        assert_allclose(actual, (mean - 0.1) / 0.7, rtol=1e-4)
 
 
 @pytest.mark.core
@@ -131,8 +131,8 @@ def test_soft_targets_follow_the_teachers_predict_step():
             return super().predict_step(*state, keras.utils.unpack_x_y_sample_weight(data)[0] / 2)
 
     teacher = Halved([keras.Input((4,)), layers.Dense(3)])
-    found = DistillationTrainer(teacher, models.student()).soft_targets(X, verbose=0)
-    assert_allclose(found, softmax(X / 2 @ teacher.get_weights()[0], 1), rtol=1e-5)
+    actual = DistillationTrainer(teacher, models.student()).soft_targets(X, verbose=0)
+    assert_allclose(actual, softmax(X / 2 @ teacher.get_weights()[0], 1), rtol=1e-5)
 
 
 @pytest.mark.core
@@ -199,8 +199,8 @@ def test_keras_metrics_on_the_tilted_head_are_warned_about():
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_parameters_that_happen_to_sum_to_one():
     assert_allclose(array(CCLoss()([[0.3, 0.7]], [[0.0, 1]])), np.log(np.e - 1) - 0.7, atol=1e-5)
-    found = TiltedDirichletLoss()([[0.3, 0.7]], [[0, 0, 0.5, 0.5]])
-    assert_allclose(array(found), np.log(np.pi * 0.21**0.5), atol=1e-4)
+    actual = TiltedDirichletLoss()([[0.3, 0.7]], [[0, 0, 0.5, 0.5]])
+    assert_allclose(array(actual), np.log(np.pi * 0.21**0.5), atol=1e-4)
 
 
 @pytest.mark.core
@@ -211,8 +211,8 @@ def test_a_rounding_residue_is_a_zero(loss):
     residues = np.float32([[1e-14], [-1e-14], [2**-17], [-(2**-17)]]) * np.float32([0, 0, 1])
     absent = outputs_for(loss, np.where([1, 1, 0], LOGITS, -np.inf).astype("float32"))
     for given in outputs, absent:
-        found, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))
-        assert_allclose(array(found), array(expected), rtol=1e-5, atol=1e-5)
+        actual, expected = (loss(reduction=None)(y, given) for y in (clean + residues, clean))
+        assert_allclose(array(actual), array(expected), rtol=1e-5, atol=1e-5)
     with pytest.raises(ValueError, match="absent class"):
         loss()(clean + np.float32([0, 0, 1e-7]), absent)
     with pytest.raises(ValueError, match="negative"):

@@ -19,26 +19,26 @@ each_metric = pytest.mark.parametrize("metric", FORMULAS)
 @each_metric
 @pytest.mark.core
 def test_batches_accumulate_with_weights_and_without_padding(metric):
-    found = metric()
-    found.update_state(COUNTS[:1], LOGITS[:1])
-    found.update_state(COUNTS[1:], LOGITS[1:], [[2], [0], [3]])
-    found.update_state([[0, 0, 0]], [[-np.inf] * 3])
-    assert_allclose(array(found.result()), FORMULAS[metric]([1, 2, 0, 3]), rtol=1e-5)
+    actual = metric()
+    actual.update_state(COUNTS[:1], LOGITS[:1])
+    actual.update_state(COUNTS[1:], LOGITS[1:], [[2], [0], [3]])
+    actual.update_state([[0, 0, 0]], [[-np.inf] * 3])
+    assert_allclose(array(actual.result()), FORMULAS[metric]([1, 2, 0, 3]), rtol=1e-5)
 
 
 @each_metric
 def test_sequences_on_another_axis(metric):
     y, x = (values.reshape(2, 2, 3).swapaxes(1, 2) for values in (COUNTS, LOGITS))
-    found = metric.from_config(metric(axis=1).get_config())(y, x, [1, 4])
-    assert_allclose(array(found), FORMULAS[metric]([1, 1, 4, 4]), rtol=1e-5)
+    actual = metric.from_config(metric(axis=1).get_config())(y, x, [1, 4])
+    assert_allclose(array(actual), FORMULAS[metric]([1, 1, 4, 4]), rtol=1e-5)
 
 
 @each_metric
 def test_masks_in_a_model(metric):
     model = keras.Sequential([keras.Input((4, 3)), keras.layers.Masking()])
     model.compile(loss=CCLoss(), metrics=[metric()])
-    found = model.evaluate(LOGITS[None], SHARES[None], verbose=0)[1]
-    assert_allclose(found, FORMULAS[metric]([0, 1, 1, 1]), rtol=1e-5)
+    actual = model.evaluate(LOGITS[None], SHARES[None], verbose=0)[1]
+    assert_allclose(actual, FORMULAS[metric]([0, 1, 1, 1]), rtol=1e-5)
 
 
 @each_metric

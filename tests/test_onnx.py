@@ -34,7 +34,19 @@ def student(head, loss=None, temperature=1.0):
     return trainer.export_student(temperature=1.0)
 
 
+def module_student():
+    if BACKEND != "torch":
+        pytest.skip("needs PyTorch")
+    import torch
+
+    trainer = DistillationTrainer(network(keras.layers.Dense(3)), torch.nn.Linear(4, 3), 3.0)
+    trainer.compile("adam", keras.losses.KLDivergence())
+    trainer.fit(X, verbose=0)
+    return trainer.export_student(temperature=1.0)
+
+
 MODELS = {
+    "module student": module_student,
     "student": lambda: student(CCHead(3, kernel_initializer="he_normal"), None, 3.0),
     "softmax student": lambda: student(keras.layers.Dense(3), SoftmaxCCLoss(), 3.0),
     # The saddle search takes more steps on these rows than on the exporter's example.
@@ -53,5 +65,5 @@ def test_any_batch_size(name, tmp_path):
     model.export(tmp_path / "model.onnx", format="onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     for rows in 1, len(x):
-        (found,) = session.run(None, {session.get_inputs()[0].name: x[:rows]})
-        assert_allclose(found, expected[:rows], rtol=1e-4, atol=1e-7, equal_nan=False)
+        (actual,) = session.run(None, {session.get_inputs()[0].name: x[:rows]})
+        assert_allclose(actual, expected[:rows], rtol=1e-4, atol=1e-7, equal_nan=False)

@@ -130,5 +130,5 @@ def test_a_large_batch_goes_through_in_blocks():
     assert_allclose(
         array(loss(y, z))[picked], array(loss(y[picked], z[picked])), rtol=1e-6, atol=CC_ERROR
     )
-    found = array(grad(lambda x: loss(y, x))(tensor(z)))[picked]
-    assert_allclose(found, array(grad(lambda x: loss(y[picked], x))(tensor(z[picked]))), atol=1e-8)
+    actual = array(grad(lambda x: loss(y, x))(tensor(z)))[picked]
+    assert_allclose(actual, array(grad(lambda x: loss(y[picked], x))(tensor(z[picked]))), atol=1e-8)

@@ -41,11 +41,11 @@ def test_value_and_gradient():
 
 def test_second_derivatives_and_the_gradient_of_the_targets():
     first = grad(lambda x: LOSS(Y, x))
-    found = array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))
-    assert_allclose(found[:, :3], each(oracle.covariance)[:, 0], rtol=1e-3)
+    actual = array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))
+    assert_allclose(actual[:, :3], each(oracle.covariance)[:, 0], rtol=1e-3)
     slope = -LOGITS - (ALPHA - 1) / Y
-    found = array(grad(lambda y: LOSS(y, OUTPUTS))(tensor(Y)))
-    assert_allclose(found, slope - (Y * slope).sum(1, keepdims=True), rtol=1e-4)
+    actual = array(grad(lambda y: LOSS(y, OUTPUTS))(tensor(Y)))
+    assert_allclose(actual, slope - (Y * slope).sum(1, keepdims=True), rtol=1e-4)
     first = grad(lambda x: LOSS(Y * [0, 1, 1], x))
     assert np.isnan(array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))).any(1).all()
 
@@ -79,9 +79,9 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
         [array(LOSS(y, tensor(outputs + side * step * scale * e, dtype))) for e in np.eye(4)]
         for side in (1, -1)
     ]
-    found = array(grad(lambda x: LOSS(y, x))(tensor(outputs, dtype))) * scale
+    actual = array(grad(lambda x: LOSS(y, x))(tensor(outputs, dtype))) * scale
     tolerance = 1e-4 if dtype == "float64" else 5e-3
-    assert_allclose(found, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
+    assert_allclose(actual, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
 
 
 def fused_error():
@@ -177,9 +177,9 @@ def test_bad_arguments():
 @pytest.mark.numerics
 def test_zeros_at_the_ends_of_the_range():
     alpha = np.float32([[1e-3, 2], [1e-3, 1e7], [1e4, 1e7], [1e-3, 1e-3]])
-    found = array(LOSS(np.tile([0, 1], (4, 1)), np.hstack([0 * alpha, alpha])))
+    actual = array(LOSS(np.tile([0, 1], (4, 1)), np.hstack([0 * alpha, alpha])))
     chance = stats.beta.cdf(1e-3, *np.float64(alpha).T)
     room = (
         1e-3 * alpha.sum(1) ** 0.5 * [0, 0, 1, 0]
     )  # Only this zero's share is near the resolution.
-    assert (np.abs(-found - np.log(chance / 1e-3)) < 5e-3 + room + room**2 / 2).all()
+    assert (np.abs(-actual - np.log(chance / 1e-3)) < 5e-3 + room + room**2 / 2).all()

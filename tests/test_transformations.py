@@ -26,8 +26,8 @@ torch_only = pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_gradient_outside_a_vectorized_map(name):
     function, expected = FUNCTIONS[name]
-    found = grad(lambda x: keras.ops.vectorized_map(function, x))(tensor(LOGITS))
-    assert_allclose(array(found), expected, atol=1e-6)
+    actual = grad(lambda x: keras.ops.vectorized_map(function, x))(tensor(LOGITS))
+    assert_allclose(array(actual), expected, atol=1e-6)
 
 
 @torch_only
@@ -86,8 +86,8 @@ def test_autocast_leaves_the_kernel_alone():
         return [array(f(tensor(LOGITS))) for f in (function, grad(function))]
 
     with torch.autocast("cpu", torch.bfloat16):
-        found = results()
-    for one, other in zip(found, results(), strict=True):
+        actual = results()
+    for one, other in zip(actual, results(), strict=True):
         assert_allclose(one, other, rtol=1e-6)
 
 

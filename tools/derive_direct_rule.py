@@ -85,8 +85,8 @@ def main() -> None:
     rng = np.random.default_rng(1)
     unseen = np.exp(rng.normal(rng.uniform(-1, 6, (20_000, 1)), 1.5, (20_000, FEW_CLASSES)))
     unseen[:, 0] = 0
-    found = (integrands(unseen, nodes) @ weights).real[:, None]
-    print(f"# worst error {np.abs(found / exact(unseen) - 1).max():.0e}")
+    integrals = (integrands(unseen, nodes) @ weights).real[:, None]
+    print(f"# worst error {np.abs(integrals / exact(unseen) - 1).max():.0e}")
 
 
 if __name__ == "__main__":

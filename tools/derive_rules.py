@@ -38,7 +38,7 @@ FREE = ["scale", "angle", "step", "vertex", "bend", "weight_floor", "line", "spa
 DENSE = dataclasses.replace(DOUBLE, num_nodes=200, scale=4.0, angle=0.5, step=0.019, vertex=0.5)
 
 
-class Rows(NamedTuple):
+class HardRows(NamedTuple):
     """Rows as values of `a`, their shares of `sum(a^2)`, and the saddle's offset."""
 
     a: Array
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
         return self.a.max(axis=1, keepdims=True) * PROBES
 
 
-def make_rows(counts: Array, mass: Array) -> Rows:
+def make_rows(counts: Array, mass: Array) -> HardRows:
     """Returns random rows to fit.
 
     A count below 1 in the first group is a concentration that the saddle search takes as 1.
@@ -58,15 +58,15 @@ def make_rows(counts: Array, mass: Array) -> Rows:
     lift = np.maximum(1 - counts, 0)
     a = np.sqrt(mass / (counts + lift))
     offset = np.concatenate([side * SADDLE_TOLERANCE + (lift * a).sum(1) for side in (-1, 1)])
-    return Rows(np.tile(a, (2, 1)), np.tile(counts * a * a, (2, 1)), offset)
+    return HardRows(np.tile(a, (2, 1)), np.tile(counts * a * a, (2, 1)), offset)
 
 
-def integrand(rule: Rule, rows: Rows, exponents: Array) -> Array:
+def integrand(rule: Rule, rows: HardRows, exponents: Array) -> Array:
     nodes, weights = rule.contour
     return np.asarray(weights * np.exp(exponents + rows.offset[:, None] * nodes))
 
 
-def reference(rows: Rows, order: int) -> Array:
+def reference(rows: HardRows, order: int) -> Array:
     """Returns the integral itself, then the average of each power of the pole at each probe."""
     nodes = DENSE.contour[0]
     terms = integrand(DENSE, rows, np.einsum("rk,rkn->rn", rows.mass, exponent(rows.a, nodes)))
@@ -75,7 +75,7 @@ def reference(rows: Rows, order: int) -> Array:
     return np.hstack([total, *(x / total for x in sums)])
 
 
-def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: int) -> float:
+def worst_error(rule: Rule, rows: HardRows, exact: Array, rounding: float, order: int) -> float:
     """Returns the rule's worst error, by taking the steps of `Quadrature`."""
     rng, tables, mass = np.random.default_rng(0), rule.tables, rows.mass.sum(1, keepdims=True)
     sums = np.einsum("rk,rkm->rm", rows.mass, rule.fractions(rows.a))
@@ -92,11 +92,11 @@ def worst_error(rule: Rule, rows: Rows, exact: Array, rounding: float, order: in
     poles = [1 - rows.probes * average(x) for x in (tables.slope, tables.double_slope)[:order]]
     if mass.min() > 0.999:  # The CC.
         poles[0] = average(tables.pole)
-    found = np.hstack([total, *poles])
-    return float(np.nan_to_num(np.abs(found / exact - 1).max(), nan=np.inf))
+    integrals = np.hstack([total, *poles])
+    return float(np.nan_to_num(np.abs(integrals / exact - 1).max(), nan=np.inf))
 
 
-def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
+def search(start: Rule, rows: HardRows, rounding: float, order: int) -> Rule:
     exact = reference(rows, order)
 
     def rule_at(point: Array) -> Rule:
@@ -114,7 +114,7 @@ def search(start: Rule, rows: Rows, rounding: float, order: int) -> Rule:
     return rule_at(point)
 
 
-def problems(lowest: float) -> tuple[Rows, Rows]:
+def problems(lowest: float) -> tuple[HardRows, HardRows]:
     """Returns the rows to search on, and random ones to check on."""
     tops = [count for count in (0.001, 0.05, 0.3, 1, 2, 3, 5, 10, 30, 1e4) if count >= lowest]
     shares = [1e-8, 0.003, 0.01, 0.02, 0.045, 0.06, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95]

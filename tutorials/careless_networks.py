@@ -16,7 +16,7 @@ import keras
 import numpy as np
 import pandas as pd
 from keras import layers, ops
-from share_networks import Part, split
+from share_networks import Subset, split
 from support import common, public_tables
 
 from keras_cc import ShareModel
@@ -29,7 +29,7 @@ AFTER_EACH_LAYER = {
 }
 
 
-def network(part: Part, kind: str) -> keras.Model:
+def network(part: Subset, kind: str) -> keras.Model:
     x, present = keras.Input(part.x[0].shape[1:]), keras.Input(part.y.shape[1:], dtype="bool")
     hidden = x
     for _ in range(2):
@@ -38,7 +38,7 @@ def network(part: Part, kind: str) -> keras.Model:
     return keras.Model((x, present), ops.where(present, logits, -np.inf))
 
 
-def conformal(model: ShareModel, held_out: Part, test: Part) -> tuple[np.ndarray, np.ndarray]:
+def conformal(model: ShareModel, held_out: Subset, test: Subset) -> tuple[np.ndarray, np.ndarray]:
     """Returns conformal intervals for each share, from its residuals over the root of m (1 - m)."""
     seen, new = (model.predict(part.x, 4096, verbose=0) for part in (held_out, test))
     residuals = np.abs(held_out.shares - seen) / np.sqrt(seen * (1 - seen) + 1e-12)
@@ -50,13 +50,13 @@ def conformal(model: ShareModel, held_out: Part, test: Part) -> tuple[np.ndarray
     return np.maximum(new - half, 0), np.minimum(new + half, 1)
 
 
-def interval_score(low: np.ndarray, high: np.ndarray, test: Part) -> float:
+def interval_score(low: np.ndarray, high: np.ndarray, test: Subset) -> float:
     """Returns the width plus a penalty for each miss (Gneiting and Raftery, 2007)."""
     miss = np.maximum(low - test.shares, 0) + np.maximum(test.shares - high, 0)
     return float((high - low + 2 / (1 - LEVEL) * miss)[test.x[1]].mean())
 
 
-def run(parts: list[Part], counts: bool, kind: str, epochs: int) -> dict[str, float]:
+def run(parts: list[Subset], counts: bool, kind: str, epochs: int) -> dict[str, float]:
     train, held_out, test = parts
     model = ShareModel(network(train, kind), "counts" if counts else "shares")
     model.compile("adam")

@@ -38,7 +38,7 @@ RATES = (0.0003, 0.001, 0.003, 0.01)
 SCORES = ["accuracy", "log loss", "calibration error", "top probability", "rmse", "rmse at T=1"]
 
 
-class Study:
+class CompressionStudy:
     """A data set, its teacher, and the scores of the students trained so far."""
 
     def __init__(self, data: digits.Images, folder: Path, quick: bool) -> None:
@@ -112,7 +112,7 @@ def candidates(method: str) -> list[Run]:
     return [Run(method, t, rate, 250, 30, cosine=True) for t, rate in settings]
 
 
-def tune(study: Study, methods: list[str]) -> tuple[list[Run], pd.DataFrame]:
+def tune(study: CompressionStudy, methods: list[str]) -> tuple[list[Run], pd.DataFrame]:
     """Returns, for each method, the setting with the best validation accuracy."""
     runs = [run for method in methods for run in candidates(method)[: 1 if study.quick else None]]
     scores = study.scores(runs, "tuning", tuning=True)
@@ -134,7 +134,7 @@ class Clock(keras.callbacks.Callback):
         self.seconds.append(time.perf_counter() - self.start)
 
 
-def epoch_times(study: Study, methods: list[str]) -> pd.DataFrame:
+def epoch_times(study: CompressionStudy, methods: list[str]) -> pd.DataFrame:
     """Returns the median seconds of an epoch at batch 1,000, with the methods taking turns."""
     x, y = study.train.x, study.train.targets(1.0)
     trainers = {
@@ -183,7 +183,7 @@ def main() -> None:
     methods = [SOFT, SMOOTHED] if args.quick else list(METHODS)
     defaults = [Run(method, 1.0, 0.001, 128, 10) for method in (SOFT, DEFAULT, SOFTMAX_CC, LINEAR)]
 
-    study = Study(mnist, args.output, args.quick)
+    study = CompressionStudy(mnist, args.output, args.quick)
     common.save_table(study.over_seeds(defaults, "defaults"), args.output, "defaults")
     rates = [
         Run(m, 1.0, rate, 128, 10)
@@ -205,7 +205,7 @@ def main() -> None:
     common.save_table(authors, args.output, "authors_rates")
     plot(authors, tuned, args.output)
     if fashion:
-        other = Study(fashion, args.output, args.quick)
+        other = CompressionStudy(fashion, args.output, args.quick)
         chosen = [run for run in best if run.method in (SOFT, HINTON, DEFAULT, SOFTMAX_CC)]
         common.save_table(
             other.over_seeds(defaults[:3] + chosen, "fashion"), args.output, "fashion"

@@ -26,7 +26,7 @@ RATES, SEEDS = (0.003, 0.01, 0.03, 0.1), (1, 2, 3)
 LIVE, STORED = "live", f"top {TOP_K}"
 
 
-class Method(NamedTuple):
+class LanguageMethod(NamedTuple):
     """A way to train the student. Without a loss it is `CCHead` with the trainer's default."""
 
     loss: Any
@@ -83,7 +83,7 @@ def load_teacher(data: Sequences, words: int, epochs: int, folder: Path) -> kera
     return keras.saving.load_model(path)
 
 
-class Study:
+class LanguageStudy:
     """A teacher, its texts, and the perplexities of the students trained so far."""
 
     def __init__(self, texts: dict[str, Sequences], words: int, epochs: int, folder: Path) -> None:
@@ -94,7 +94,7 @@ class Study:
             self.teacher, network(words, 32, layers.Dense(words))
         ).soft_targets(self.train.x, top_k=min(TOP_K, words), verbose=0)
 
-    def run(self, name: str, method: Method, source: str, rate: float, seed: int) -> Any:
+    def run(self, name: str, method: LanguageMethod, source: str, rate: float, seed: int) -> Any:
         """Returns the student's perplexity on each held-out text."""
         key = hashlib.sha256(f"{name, source, rate, seed, self.words, self.epochs}".encode())
         for text in self.train, *self.texts.values():
@@ -139,20 +139,25 @@ def main() -> None:
         name: corpus.sequences(p[: 60 if args.quick else None], ids) for name, p in parts.items()
     }
     print(f"{(texts['train'].labels != IGNORED).sum():,} training words, of {len(ids):,} kinds")
-    study = Study(texts, len(ids), epochs, args.output)
+    study = LanguageStudy(texts, len(ids), epochs, args.output)
     probabilities = keras.Model(study.teacher.inputs[0], ops.softmax(study.teacher.outputs[0]))
     print(f"Teacher: perplexity {perplexity(probabilities, texts['score']):.2f}")
 
     cross_entropy = keras.losses.CategoricalCrossentropy(from_logits=True)
-    methods = {"cross-entropy": Method(cross_entropy)}
+    methods = {"cross-entropy": LanguageMethod(cross_entropy)}
     if args.smoothing:
-        methods |= {f"smoothing {value}": Method(SoftmaxCCLoss(value)) for value in args.smoothing}
+        methods |= {
+            f"smoothing {value}": LanguageMethod(SoftmaxCCLoss(value)) for value in args.smoothing
+        }
         scores = {n: study.run(n, m, LIVE, RATE, SEEDS[0])["score"] for n, m in methods.items()}
         common.save_table(pd.DataFrame({LIVE: scores}), args.output, "smoothing")
         return
-    methods["SoftmaxCCLoss"] = Method(SoftmaxCCLoss())
+    methods["SoftmaxCCLoss"] = LanguageMethod(SoftmaxCCLoss())
     if not args.quick:
-        methods |= {"cross-entropy, gain 5": Method(cross_entropy, 5.0), "CCHead": Method(None)}
+        methods |= {
+            "cross-entropy, gain 5": LanguageMethod(cross_entropy, 5.0),
+            "CCHead": LanguageMethod(None),
+        }
     rates, seeds = ([RATE], SEEDS[:1]) if args.quick else (RATES, SEEDS)
     search = pd.DataFrame(
         {

@@ -105,11 +105,10 @@ def distil(
         schedule = keras.optimizers.schedules.CosineDecay(rate, steps)
         trainer.compile(keras.optimizers.Adam(schedule), loss)
         trainer.fit(*train, 32, epochs, 0, shuffle=False)
-        chosen, found = (
-            trainer.evaluate(*d, verbose=0, return_dict=True) for d in (held_out, test)
-        )
-        kept = {name: found[name] for name in ("teacher_kl", "agreement")}
-        return {"validation": chosen["teacher_kl"], "rate": rate, **kept}
+        on_held_out = trainer.evaluate(*held_out, verbose=0, return_dict=True)
+        on_test = trainer.evaluate(*test, verbose=0, return_dict=True)
+        kept = {name: on_test[name] for name in ("teacher_kl", "agreement")}
+        return {"validation": on_held_out["teacher_kl"], "rate": rate, **kept}
 
     losses = {
         "SoftmaxCCLoss": SoftmaxCCLoss(),
@@ -118,7 +117,7 @@ def distil(
     results = {}
     for name, loss in losses.items():
         tried = [run(loss, rate, 0) for rate in RATES[: 1 if quick else None]]
-        best = min(tried, key=lambda found: found["validation"])
+        best = min(tried, key=lambda scores_of_runs: scores_of_runs["validation"])
         runs = [best, *(run(loss, best["rate"], seed) for seed in (() if quick else (1,)))]
         results[name] = pd.DataFrame(runs).agg(["mean", "std"])
         print(name, tried, flush=True)

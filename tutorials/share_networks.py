@@ -28,13 +28,13 @@ CROSS_ENTROPY, COMMON, FULL = "cross-entropy", "Dirichlet, common", "Dirichlet, 
 RESOLUTION = 1e-3
 
 
-class Part(NamedTuple):
+class Subset(NamedTuple):
     x: tuple[np.ndarray, np.ndarray]  # The predictors, and which classes are present.
     y: np.ndarray
     shares: np.ndarray
 
 
-def split(table: Table, counts: bool, seed: int, turn: int) -> list[Part]:
+def split(table: Table, counts: bool, seed: int, turn: int) -> list[Subset]:
     folds = (public_tables.fold_numbers(table, np.arange(len(table.x)), 5, seed) + turn) % 5
     train = table.x[folds > 1]
     x = np.asarray(
@@ -42,12 +42,12 @@ def split(table: Table, counts: bool, seed: int, turn: int) -> list[Part]:
     )
     y = np.asarray(table.amounts if counts else table.shares, "float32")
     return [
-        Part((x[rows], table.present[rows]), y[rows], table.shares[rows])
+        Subset((x[rows], table.present[rows]), y[rows], table.shares[rows])
         for rows in (folds > 1, folds == 1, folds == 0)
     ]
 
 
-def network(part: Part, method: str) -> keras.Model:
+def network(part: Subset, method: str) -> keras.Model:
     x, present = keras.Input(part.x[0].shape[1:]), keras.Input(part.y.shape[1:], dtype="bool")
     logits = layers.Dense(part.y.shape[1])(layers.Dense(32, "relu")(x))
     logits = ops.where(present, logits, -1e9 if method == CROSS_ENTROPY else -np.inf)
@@ -70,7 +70,7 @@ def dirichlet_loss(counts: bool) -> Any:
     return loss
 
 
-def run(parts: list[Part], counts: bool, method: str, seed: int, epochs: int) -> dict[str, float]:
+def run(parts: list[Subset], counts: bool, method: str, seed: int, epochs: int) -> dict[str, float]:
     keras.utils.clear_session()
     keras.utils.set_random_seed(seed)
     (train, held_out, test), model = parts, network(parts[0], method)

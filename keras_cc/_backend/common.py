@@ -42,12 +42,12 @@ def call_portably(kernel: Kernel, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 
 def evaluated(gradient: Any) -> Tensor | None:
-    """Returns a rule's gradient, which the rule may have put off."""
+    """Returns a gradient that a rule gave, either as a tensor or as a function that makes it."""
     return gradient() if isinstance(gradient, types.FunctionType) else gradient
 
 
 def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: int) -> Any:
-    """Runs `settle` as a compiled loop.
+    """Moves each unsettled entry until all have settled, in a compiled loop.
 
     It measures and moves in each step, so that each is traced once.
     """
@@ -61,7 +61,7 @@ def settle(measure: Kernel, move: Callable[..., Tensor], start: Tensor, limit: i
 
 
 def recorded_logits(tensor: Tensor) -> Tensor | None:
-    """Keras leaves this note for its own losses; there is no public way to read it."""
+    """Returns the logits that Keras noted on a softmax's output. No public function does."""
     return getattr(tensor, "_keras_logits", None)
 
 

@@ -20,6 +20,7 @@ _compiled = functools.lru_cache(maxsize=256)(jax.jit)
 
 
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
+    """Calls a kernel under `jax.jit`, with its rows padded to a size that is compiled once."""
     batch, width = arrays[0].shape[:-1], arrays[0].shape[-1]
     rows = math.prod(batch)
     if (
@@ -50,6 +51,8 @@ def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
 
 
 def _in_blocks(kernel: Kernel, step: int, *arrays: Tensor) -> tuple[Tensor, ...]:
+    """Calls a kernel on `step` rows at a time, which bounds its temporaries."""
+
     # A slice that would overrun is moved back, so the last block overlaps the one before.
     def block(index: Tensor) -> tuple[Tensor, ...]:
         slices = (jax.lax.dynamic_slice_in_dim(x, index * step, step) for x in arrays)
@@ -159,6 +162,7 @@ def dense(values: Any) -> Any:
 
 @contextlib.contextmanager
 def restoring(variables: list[Any]) -> Iterator[None]:
+    """Gives variables back their values, if an error interrupts a step that took them."""
     values = [variable.value for variable in variables]
     try:
         yield

@@ -43,6 +43,7 @@ def _as_batch(output: Tensor, like: Tensor) -> Tensor:
 
 @tf.autograph.experimental.do_not_convert
 def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ...]:
+    """Calls a kernel's compiled form, on arrays of any batch shape."""
     flat = [_as_rows(tf.stop_gradient(array), arrays[0]) for array in arrays]
     if plan.portable and not tf.executing_eagerly():
         results = common.call_portably(kernel, *flat)
@@ -69,6 +70,7 @@ def run_on_numpy(kernel: Kernel, plan: Plan, *arrays: Any) -> list[Any]:
 
 @tf.autograph.experimental.do_not_convert
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
+    """Returns `value` with the gradients of `rule`, which a vectorized map keeps."""
     count = len(arrays)
 
     @tf.custom_gradient
@@ -108,6 +110,7 @@ def _varying_marker() -> list[Tensor]:
 
 
 def _check_the_map_asks_for_rules() -> None:
+    """Raises an error if `tf.vectorized_map` ignores the hook that `_vectorize_as` sets."""
     asked: list[Tensor] = []
 
     def body(row: Tensor) -> Tensor:

@@ -56,12 +56,12 @@ class Traced:
 
     @functools.cached_property
     def concrete(self) -> Kernel:
-        """`compiled` without the search for its trace, which takes as long as a small kernel."""
+        """The one trace of `compiled`. Looking it up at each call would outlast a small kernel."""
         return self.compiled.get_concrete_function()
 
     @property
     def _width(self) -> int | None:
-        """K, if every array's width is known."""
+        """Returns K, if every array's width is known."""
         known = all(spec.shape[1:].is_fully_defined() for spec in self.specs)
         return self.specs[0].shape[-1] if known else None
 
@@ -96,6 +96,7 @@ class Traced:
         return tuple(output[:rows] for output in outputs)
 
     def _in_blocks(self, *arrays: Tensor) -> tuple[Tensor, ...]:
+        """Calls the kernel on one block of rows after another, which bounds its temporaries."""
         plain, (rows, width) = self.plain.get_concrete_function(), tf.unstack(tf.shape(arrays[0]))
         step = tf.clip_by_value(self.plan.block // self.plan.entries(width), 1, rows)
 

@@ -44,6 +44,7 @@ def layer_seed(state: Tensor) -> Tensor:
 def run(
     loop: Kernel, count: Tensor, seed: Tensor, natural: list[Tensor], plan: Plan
 ) -> tuple[Tensor, Tensor]:
+    """Runs the rejection loop on padded rows."""
     rows, width = natural[0].shape
     rows = tf.shape(natural[0])[0] if rows is None else rows
     total, padding = count * rows, [[0, padded_rows(rows, width) - rows], [0, 0]]

@@ -61,6 +61,7 @@ def run(kernel: Kernel, *arrays: Tensor, plan: Plan = USUAL) -> tuple[Tensor, ..
 
 
 def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
+    """Calls a kernel in full precision, on plain tensors of any batch shape."""
     batch, device = arrays[0].shape[:-1], arrays[0].device.type
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         with torch.autocast(device, enabled=False):  # It would round the kernel's products.
@@ -80,6 +81,7 @@ def _run(kernel: Kernel, plan: Plan, *arrays: Tensor) -> tuple[Tensor, ...]:
 
 
 def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Tensor]:
+    """Calls a kernel on one block of rows after another, which bounds its temporaries."""
     rows, width = arrays[0].shape
     # The temporaries must fit what glibc keeps.
     entries = _CHUNK // 4 if plan.block and plan.copies == 1 else _CHUNK
@@ -95,7 +97,7 @@ def _in_chunks(kernel: Kernel, plan: Plan, arrays: Sequence[Tensor]) -> list[Ten
     return outputs
 
 
-class _Rule:
+class _CallRule:
     """The gradient rule of one call, and how many levels of forward mode have used it."""
 
     def __init__(self, function: GradientRule) -> None:
@@ -103,10 +105,12 @@ class _Rule:
 
 
 class _Identity(torch.autograd.Function):
+    """Passes a value on, and gives it the derivatives of a rule, in both modes."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, rule: _Rule, *arrays: Tensor) -> Tensor:
+    def forward(value: Tensor, rule: _CallRule, *arrays: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -153,7 +157,7 @@ def _may_have_derivative(array: Tensor) -> bool:
 def with_gradient(value: Tensor, rule: GradientRule, *arrays: Tensor) -> Tensor:
     if not any(map(_may_have_derivative, arrays)):
         return value
-    return _Identity.apply(value, _Rule(rule), *arrays)
+    return _Identity.apply(value, _CallRule(rule), *arrays)
 
 
 def pullback(function: Callable[..., Tensor], upstream: Tensor, *arrays: Tensor) -> list[Tensor]:
@@ -246,7 +250,7 @@ def buffers(model: keras.Model) -> list[Tensor]:
 
 @torch.compiler.disable
 def state_of(model: Any, only_trained: bool = False) -> set[int]:
-    """Goes by memory, since each wrapper of a module has Keras variables of its own."""
+    """Returns the addresses of the weights, since each wrapper has its own Keras variables."""
     tensors = [w.value for w in (model.trainable_weights if only_trained else model.weights)]
     for module in model.modules() if model.trainable or not only_trained else ():
         if getattr(module, "track_running_stats", False):

@@ -47,6 +47,8 @@ def layer_seed(state: Tensor) -> Tensor:
 def run(
     loop: Kernel, count: int, seed: Tensor, natural: list[Tensor], plan: Plan
 ) -> tuple[Tensor, Tensor]:
+    """Runs the rejection loop, also inside `torch.func.vmap`."""
+
     def draw(seed: Tensor, *natural: Tensor) -> tuple[Tensor, Tensor]:
         """Draws for each row, including those of any leading axes that `vmap` adds."""
         *mapped, rows, width = natural[0].shape

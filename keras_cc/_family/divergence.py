@@ -15,10 +15,7 @@ _PLAN = Plan(plain_up_to=2048)
 
 
 def divergence(p: Tensor, q: Tensor) -> Tensor:
-    """Returns KL(p
-
-    | q) for logits with the same absent classes.
-    """
+    """Returns KL(p || q), for logits with the same absent classes."""
     xp = namespace(p)
     value, *slopes = xp.run(_kernel, p, q, plan=_PLAN)
     formulas = lambda p, q: -covariance_product(p, _step(p, q)), lambda p, q: mean(q) - mean(p)
@@ -37,6 +34,7 @@ def _step(p: Tensor, q: Tensor) -> Tensor:
 
 
 def _kernel(p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
+    """Returns the divergence and its gradients, from the moments at p, at q and midway."""
     xp = namespace(p)
     dtype, (p, q) = p.dtype, (_shifted(xp.cast(x, xp.widest_float())) for x in (p, q))
     step = _step(p, q)

@@ -32,6 +32,7 @@ def _fixed_point_kernel(shares: Tensor) -> tuple[Tensor]:
 
 
 def _newton_kernel(shares: Tensor, alpha: Tensor) -> tuple[Tensor]:
+    """Finds the tilted Dirichlet's logits for these mean shares, by damped Newton steps."""
     xp = namespace(alpha)
     tolerance = _LAST_STEP[xp.dtype_of(shares)]
 
@@ -92,6 +93,7 @@ def _per_r(rows: SecondMoments, values: Tensor) -> Tensor:
 
 
 def _conjugate_gradients(rows: SecondMoments, vector: Tensor, steps: int) -> Tensor:
+    """Solves `covariance @ x = vector` approximately, by this many conjugate gradient steps."""
     xp = namespace(vector)
     vector, null = _per_r(rows, vector), rows.counts * rows.a
     rows.relative_product(vector)  # Caches its terms outside the loop.

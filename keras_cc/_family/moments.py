@@ -61,6 +61,8 @@ def _late_rule(upstream: Tensor, logits: Tensor, alpha: Tensor) -> list[Tensor]:
 
 
 class _ValueOnly(Quadrature):
+    """The integral by a rule that is only fine enough for log Z itself."""
+
     order = 0
 
 

@@ -23,6 +23,8 @@ TINY = 1e-15
 
 @dataclasses.dataclass(frozen=True)
 class SoftmaxLink:
+    """The map from a classifier's logits to those of the CC whose mean is their softmax."""
+
     smoothing: float | None
     temperature: float
 

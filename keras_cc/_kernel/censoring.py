@@ -14,7 +14,7 @@ _MAX_TERMS = 60_000
 
 
 class Censored:
-    """Each share marked in `zero` is integrated over [0, resolution].
+    """The factors of the shares marked in `zero`, each integrated over [0, resolution].
 
     There the other classes act on it only through the saddle, so it is a gamma variable with
     the rate `saddle + gap`. Every attribute but `saddle` is 0 for the other classes.

@@ -40,7 +40,7 @@ class ParameterRows(Layout):
 
     @property
     def gap(self) -> Tensor:
-        """Not kept, so that a branch which seldom runs does not make XLA store it."""
+        """Each logit's distance below the top. It is not cached, or XLA would have to store it."""
         return self.gaps.values
 
     def on_absent(self, shares: Tensor, targets: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class ParameterRows(Layout):
 
 
 class Integral(ParameterRows, abc.ABC):
-    """ParameterRows, and a contour that crosses the real axis near `top + shift`."""
+    """The parameters, with a contour that crosses the real axis near `top + shift`."""
 
     shift: Tensor
     r: Tensor  # 1 / (shift + gap)

@@ -42,6 +42,7 @@ def read_graph(layer: Any, read: ReadPart) -> Meaning:
 
 
 def _of_layer(layer: Any) -> Meaning:
+    """Returns what a single layer's type and activation say of its outputs."""
     if isinstance(layer, CCHead | TiltedDirichletHead):
         return Meaning(ETA if isinstance(layer, CCHead) else TILTED, head=layer)
     kind = type(layer)
@@ -56,6 +57,7 @@ def _of_layer(layer: Any) -> Meaning:
 
 
 def _of_tensor(tensor: Any, read: ReadPart) -> Meaning:
+    """Returns a symbolic tensor's meaning, by going back through the steps that keep it."""
     try:  # In public, a layer shows only its first call.
         step, call, _ = tensor._keras_history
         node = step._inbound_nodes[call]

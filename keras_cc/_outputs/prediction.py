@@ -96,6 +96,8 @@ def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any
     base: Any = keras.Model if isinstance(model, keras.Model) else tf_keras.Model
 
     class Probe(base):
+        """A model whose predictions are the arguments of the distribution."""
+
         def call(self, inputs: Any) -> dict[str, Tensor]:
             return parameters(inputs)
 
@@ -105,6 +107,7 @@ def _trace(model: Any, x: Any, loss: Any, arguments: Any) -> tuple[dict[str, Any
 
 
 def _read_outputs(model: Any, meaning: Meaning, outputs: np.ndarray) -> dict[str, Any]:
+    """Returns the arguments of the distribution that outputs of this meaning describe."""
     values = as_tensor(np.moveaxis(outputs, meaning.axis, -1))
     meaning = meaning.in_view_of(values)
     if meaning.kind == TILTED:

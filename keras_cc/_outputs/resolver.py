@@ -24,7 +24,7 @@ _RULED_OUT_BY = {
 
 
 def remember(model: Any, meaning: Meaning) -> None:
-    """Gives a model the meaning that a loss would, until the model is compiled."""
+    """Records what a model's outputs mean. The record holds until the model is compiled."""
     _TRAINED[model] = dataclasses.replace(meaning, head=None), id(getattr(model, "optimizer", None))
 
 

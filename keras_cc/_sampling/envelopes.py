@@ -32,11 +32,15 @@ def _uniforms(seed: Tensor, like: Tensor, *_: Tensor) -> Tensor:
 
 
 class Proposal(NamedTuple):
+    """A proposed point on the simplex, for each row."""
+
     point: Tensor
     chance: Tensor  # Of accepting it.
 
 
 class Envelope(NamedTuple):
+    """A rejection sampler: its set-up for each row, its proposals, and their random numbers."""
+
     prepare: Callable[..., Parameters]
     propose: Callable[..., Proposal]  # (noise, *parameters)
     noise: Callable[..., Tensor] = _uniforms  # (seed, *parameters)
@@ -58,6 +62,7 @@ def _bernoulli_quantile(u: Tensor, logit: Tensor) -> Tensor:
 
 
 def _prepare_auto(logits: Tensor) -> Parameters:
+    """Chooses for each row the envelope that accepts more, and returns its parameters."""
     xp = namespace(logits)
     layout = Layout(logits)
     index, logits = layout.inner(indices(xp.shape(logits)[-1], logits)[None]), layout.inner(logits)
@@ -97,6 +102,8 @@ def _propose_auto(
 
 
 class _Cube(NamedTuple):
+    """The parameters of a proposal from independent continuous Bernoulli variables."""
+
     relative: Tensor  # The logits, less that of the reference class.
     drawn: Tensor
     reference: Tensor

@@ -12,6 +12,7 @@ _MOST_ROUNDS = 64
 
 
 def _prepare(logits: Tensor, alpha: Tensor) -> Parameters:
+    """Returns the gammas' shapes and scales, the shapes' sum, and any class that takes the rest."""
     xp = namespace(logits)
     absent = logits == -math.inf
     gap, alpha = row_max(logits) - logits, xp.where(absent, 1.0, alpha)
@@ -50,6 +51,7 @@ def _noise(seed: Tensor, alpha: Tensor, *_: Tensor) -> Tensor:
 
 
 def _propose(logs: Tensor, alpha: Tensor, r: Tensor, size: Tensor, taker: Tensor) -> Proposal:
+    """Turns the logs of gamma variables into a point, with its chance of being accepted."""
     xp = namespace(alpha)
     remainder = xp.any(taker, -1, keepdims=True)
     logs = xp.where(taker | (r == 0), -math.inf, logs)

@@ -26,6 +26,7 @@ def implicit(sampler: str, logits: Tensor, count: Tensor, seed: Tensor) -> Tenso
 
 
 def _implicit_rule(upstream: Tensor, logits: Tensor, points: Tensor) -> list[Tensor]:
+    """Returns the gradient of the CC's draws, by whichever method is faster for this K."""
     xp = namespace(upstream, logits)
     width, kernel, plan = logits.shape[-1], chain_gradient, _CHAIN_PLAN
     if width is None:
@@ -65,6 +66,7 @@ def tilted_rule(upstream: Tensor, logits: Tensor, alpha: Tensor, points: Tensor)
 def _tilted_kernel(
     logits: Tensor, alpha: Tensor, points: Tensor, upstream: Tensor
 ) -> tuple[Tensor, ...]:
+    """Returns the two gradients, which are NaN out of range, and whether each row is in range."""
     xp = namespace(logits)
     (lowest, largest_sum), absent = _RANGES[xp.dtype_of(logits)], logits == -math.inf
     alpha = xp.where(absent, 1.0, alpha)

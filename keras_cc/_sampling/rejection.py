@@ -58,9 +58,10 @@ def usable_rows(logits: Tensor) -> Tensor:
 def _rejection(
     envelope: Envelope, uniforms: bool, rows: Tensor, seed: Tensor, wanted: Tensor, *natural: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Returns each round deals a fixed number of proposals out to the draws that are still pending.
+    """Returns the wanted draws, and whether all of them finished.
 
-    Finished draws cost nothing more, and the last few get many proposals each. The seed
+    Each round deals a fixed number of proposals out to the draws that are still pending. So
+    finished draws cost nothing more, and the last few get many proposals each. The seed
     must be a hashed one, because the rounds count up from it.
     """
     xp = namespace(*natural)
@@ -73,6 +74,7 @@ def _rejection(
     def play(
         pending: Tensor, results: Tensor, credit: Tensor, start: Tensor, seed: Tensor
     ) -> tuple[Tensor, ...]:
+        """Plays one round of proposals, and returns the loop's new state."""
         entries = _EAGER_ROUND if xp.is_eager else _COMPILED_ROUND
         proposal, owner = _deal(slot, pending, start, entries // width + 1)
         proposals = xp.shape(proposal)[0]

@@ -83,9 +83,8 @@ def figure(
     fit.set(title="Observed against predicted", xlabel="predicted share", ylabel="observed share")
     calibration.set(title="Coverage of the intervals", xlabel="stated level", ylabel="coverage")
     scatter.set(title="Quantile residuals", xlabel="predicted share", ylabel="residual")
-    if (
-        np.nanmedian(predicted) < 0.05
-    ):  # A scale of roots keeps small shares apart, and shows zeros.
+    if np.nanmedian(predicted) < 0.05:
+        # A scale of roots keeps small shares apart, and shows zeros.
         roots = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
         for set_scale, axis in (
             (fit.set_xscale, fit.xaxis),

@@ -60,6 +60,8 @@ class Observed(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """A fitted spread: its design, its weights, and how the fit went."""
+
     design: Spread
     weights: np.ndarray
     slopes: np.ndarray  # Of the baseline, in the features.
@@ -117,7 +119,7 @@ def fit_spread(
     point, converged = np.append(weights, start.slopes), False
     enough, first_gain = max(_NATS_A_ROW * rows.weight.sum(), _NATS_A_CLASS * design.classes), None
     with single_threaded_blas():
-        problem = _Posterior(design, rows, progress)
+        problem = _LogPosterior(design, rows, progress)
         scored = problem.start_at(point)
         if only_components:
             point = problem.descend(point, scored, problem.of_components)
@@ -149,7 +151,7 @@ def by_moments(design: Spread, rows: Observed) -> Fit:
     return Fit(single, single.filled(Weights(baseline=baseline)), np.zeros(rows.features.shape[1]))
 
 
-class _Posterior:
+class _LogPosterior:
     """The negative log posterior at a point, which holds the weights and then the slopes.
 
     A row may also be a stray one, from the uniform distribution, with the reserve's probability.

@@ -105,6 +105,7 @@ def _run(
 
 
 def _score(mixture: Mixture, targets: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Returns the fields of `Scored` for one block of rows."""
     design, shape, targets = mixture.design, mixture.alpha.shape, flat(targets)
 
     def score(integrate: Any, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -38,11 +38,8 @@ class Mixture:
 
     def __init__(self, design: Spread, outputs: Tensor, weights: Tensor, offset: Tensor) -> None:
         self.xp = xp = namespace(outputs)
-        self.design, self._weights, self._uniform = (
-            design,
-            design.split(weights),
-            math.log(design.classes),
-        )
+        self.design, self._weights = design, design.split(weights)
+        self._uniform = math.log(design.classes)
         baseline, power, classes, trend, *_ = self._weights
         outputs = _arranged(outputs)
         self.absent = outputs == -math.inf

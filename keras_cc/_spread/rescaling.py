@@ -76,6 +76,7 @@ class _QuasiLikelihood:
         return float(np.clip(excess / information.sum(), 0, _LOG_SCALE_PRIOR**2))
 
     def minimize(self, bias_variance: float) -> None:
+        """Moves to the posterior's mode under this prior. A variance of 0 holds the biases at 0."""
         weight = self._precision()
         prior = np.full(len(self.point), 1 / bias_variance if bias_variance else 0.0)
         prior[0] = _LOG_SCALE_PRIOR**-2

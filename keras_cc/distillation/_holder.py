@@ -38,6 +38,7 @@ class LooksAtItsFirstBatch(keras.Model):
             self.make_test_function(force=True)
 
     def _make(self, name: str, make: Callable[[bool], Any], force: bool) -> Any:
+        """Makes the step function of this name, with an eager first step if one is needed."""
         if (getattr(self, name) is not None and not force) or not self._needs_values():
             return make(force)
         make(True)

@@ -88,6 +88,8 @@ class Batch:
 
 
 class _Wrapper(keras.metrics.Metric):
+    """A metric that takes a whole `Batch`, and hands its inner metric the parts that it needs."""
+
     def __init__(
         self,
         metric: keras.Metric,
@@ -152,6 +154,8 @@ def _match(metric: keras.Metric, rows: Tensor, batch: Batch, weight: Tensor | No
 
 
 def _wrap(identifier: Any, weighted: bool) -> keras.Metric:
+    """Wraps one of the user's metrics, which gets labels or rows as its kind requires."""
+
     def weight(batch: Batch, *others: Tensor | None) -> Tensor | None:
         return product(batch.weight if weighted else None, *others)
 

@@ -102,10 +102,8 @@ class Objective:
         def term(loss: Any, rows: Tensor, weight: Tensor | None, temperature: Any = None) -> Tensor:
             rows = ops.moveaxis(zero_rows(rows, product(counted, weight)), -1, axis)
             if self.reading.is_converted:  # The probabilities have lost the outputs' mask.
-                predicted, as_mask = (
-                    self._shares(outputs, temperature),
-                    self._as_mask(counted, None),
-                )
+                predicted = self._shares(outputs, temperature)
+                as_mask = self._as_mask(counted, None)
             else:
                 predicted, as_mask = outputs, self._as_mask(kept, mask)
             return ops.cast(loss(rows, predicted, product(weight, as_mask)), "float32")

@@ -14,7 +14,7 @@ from keras_cc._arrays import Tensor
 _MEMORY = 1000.0  # The rows over which a running average fades to 1 / e.
 
 
-class Setting:
+class ScheduledValue:
     """A number that a callback may change, with a variable from which the steps read it."""
 
     def __init__(self, name: str, value: float, dtype: str) -> None:

@@ -57,6 +57,7 @@ class Reading:
         return [*_scaling(1 / divisor), last, *tempering]
 
     def _shares_layer(self, activation: Any) -> keras.Layer:
+        """Returns `activation` as a layer, or else the layer that the meaning calls for."""
         if activation == "softmax":
             return Meaning(SOFTMAX, self.meaning.axis).shares_layer()
         if isinstance(activation, keras.Layer):
@@ -127,6 +128,7 @@ def _kind_of_values(outputs: Tensor, axis: int) -> str:
 
 
 def _warn_unless_probabilities(loss: Any, said: Meaning, emits: str | None) -> None:
+    """Warns if a loss for probabilities will get outputs that are none."""
     if said.kind == SHARES and emits == UNNORMALIZED:
         warn(
             "The loss takes probabilities, but the student's rows do not sum to 1. End it in a "

@@ -83,6 +83,7 @@ class TeacherReader:
         )
 
     def _read(self, outputs: Tensor, axis: int, look: bool) -> Meaning:
+        """Decides what the outputs mean, and keeps the answer once it is final."""
         meaning = resolve(self.teacher, outputs=outputs, values_axis=axis if look else None)
         is_final = look or not (self.needs_values and self.sees_values)
         is_asked = self.from_logits is None
@@ -122,6 +123,7 @@ def _has_binary_loss(teacher: Any) -> bool:
 
 
 def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | None) -> Tensor:
+    """Returns logits whose softmax is the prediction that these outputs stand for."""
     if meaning.kind in (ETA, LAMBDA, TILTED):
         rows = ops.moveaxis(values, axis, -1)
         shares = predicted_shares(rows, meaning.kind, meaning.smoothing)
@@ -137,6 +139,7 @@ def _as_logits(values: Tensor, meaning: Meaning, axis: int, weights: Tensor | No
 
 
 def _warn(meaning: Meaning, from_logits: bool | None) -> None:
+    """Warns that a teacher's outputs are not a classifier's logits."""
     fact = "The teacher ends in a softmax or a sigmoid, or gives probabilities in another way"
     remedy = "Pass teacher_from_logits=False"
     if meaning.kind != SHARES:
@@ -208,6 +211,7 @@ class SoftTargets(LooksAtItsFirstBatch):
         return self.panel.needs_values
 
     def _targets(self, outputs: Sequence[Any]) -> Any:
+        """Returns a batch's soft targets, or their top values and indices."""
         unchecked = ops.zeros(())  # The caller checks, as it can everywhere.
         soft = self.panel.soften(outputs, self.temperature, self.axis, unchecked, self._is_looking)
         if self.top_k is None:
@@ -224,6 +228,7 @@ class SoftTargets(LooksAtItsFirstBatch):
 
 
 def _step_to_follow(teacher: keras.Model, arguments: Any) -> Callable[..., Any]:
+    """Returns the teacher's own `predict_step` if it gives the shapes of `call`, or Keras's."""
     own, plain = teacher.predict_step, functools.partial(keras.Model.predict_step, teacher)
     if getattr(own, "__func__", None) is keras.Model.predict_step:
         return plain

@@ -35,7 +35,7 @@ from keras_cc.distillation import _data, _metrics, _teachers
 from keras_cc.distillation._function_loss import FunctionLoss
 from keras_cc.distillation._holder import TrainsOnlyTheStudent
 from keras_cc.distillation._objective import Objective, default_loss
-from keras_cc.distillation._state import Overconfidence, Setting
+from keras_cc.distillation._state import Overconfidence, ScheduledValue
 from keras_cc.distillation._stored import BAD_INDICES, BAD_VALUES
 from keras_cc.distillation._student import Reading, read_student
 from keras_cc.losses import warn_of_metrics
@@ -125,8 +125,8 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         self.teacher, self.student = teacher, student
         self._require_separate_weights()
         dtype = full_precision(self.dtype_policy)
-        self._temperature = Setting("temperature", temperature, dtype)
-        self._hard_weight = Setting("hard_weight", hard_weight, dtype)
+        self._temperature = ScheduledValue("temperature", temperature, dtype)
+        self._hard_weight = ScheduledValue("hard_weight", hard_weight, dtype)
         self._overconfidence = Overconfidence()
         self.teacher_from_logits, self.ignore_class = teacher_from_logits, ignore_class
         self.supports_masking = True

@@ -15,6 +15,7 @@ from keras_cc.distribution._tilted_dirichlet import TiltedDirichlet
 
 
 def _kl_divergence(p: Any, q: Any, name: str | None = None) -> Tensor:
+    """Returns KL(p || q) between any two of the CC, the tilted Dirichlet and the Dirichlet."""
     if not p.event_shape.is_compatible_with(q.event_shape):
         raise ValueError(
             "A KL divergence needs two distributions over the same classes. "

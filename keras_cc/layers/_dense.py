@@ -70,6 +70,8 @@ class LinkedDense(keras.layers.Dense):
 
 
 class _OnPresentClasses(keras.regularizers.Regularizer):
+    """A regularizer that takes an absent class's logit as 0."""
+
     def __init__(self, regularizer: Any) -> None:
         self.regularizer = regularizer
 

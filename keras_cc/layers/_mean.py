@@ -35,6 +35,7 @@ class SharesLayer(keras.Layer):
         return mark(shares, SHARES, **distribution)
 
     def check_source(self, logits: Tensor) -> None:
+        """Objects to an input that is on record as something other than the CC's logits."""
         source = mark_of(logits)
         if source and source.kind == TILTED:
             raise ValueError(

@@ -68,7 +68,9 @@ class TiltedDirichletHead(LinkedDense):
         super().__init__(int(num_classes) * (2 if concentration == "inputs" else 1), **kwargs)
         self.num_classes, self.concentration = int(num_classes), concentration
         # `Dense` saves only the weights that it knows, so these have a layer of their own.
-        self.spread = _Spread(concentration == "mean", dtype=self.variable_dtype, name="spread")
+        self.spread = _LogConcentration(
+            concentration == "mean", dtype=self.variable_dtype, name="spread"
+        )
         self.spread.trainable = self.trainable
 
     def build(self, input_shape: Any) -> None:
@@ -94,7 +96,7 @@ class TiltedDirichletHead(LinkedDense):
         return {**super().get_config(), **own}
 
 
-class _Spread(keras.Layer):
+class _LogConcentration(keras.Layer):
     """The log concentration, before its bounds, from the log of a share over the uniform one."""
 
     def __init__(self, follows_mean: bool, **kwargs: Any) -> None:

@@ -138,6 +138,7 @@ class CCLoss(SharesLoss):
 
 
 def _loss(y_true: Tensor, y_pred: Tensor, from_logits: bool, smoothing: float, axis: int) -> Tensor:
+    """Returns each row's loss, for checked tensors of logits or of their softmax."""
     logits = y_pred if from_logits else _logits_from_probs(y_pred, axis)
     if axis != -1:
         y_true, logits = ops.moveaxis(y_true, axis, -1), ops.moveaxis(logits, axis, -1)

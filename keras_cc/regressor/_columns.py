@@ -28,6 +28,7 @@ class Number(NamedTuple):
     kind: str = NUMBERS  # Dates are days since 1970, and durations are days.
 
     def encode(self, column: pd.Series) -> np.ndarray:
+        """Returns the column as `[rows, 1]`, and warns of values far outside the fitted range."""
         _require_complete(column, self.name)
         if _kind_of(column) != self.kind:
             raise ValueError(
@@ -112,6 +113,7 @@ def _times(column: pd.Series, kind: str) -> Any:
 
 
 def _numbers(column: pd.Series, name: Any) -> np.ndarray:
+    """Returns a column as finite floats. Dates and durations become days."""
     if (kind := _kind_of(column)) != NUMBERS:
         return np.asarray(_times(column, kind) / pd.Timedelta(days=1), float)
     remedy = "Make it all numbers, or all text for categories."

@@ -50,10 +50,8 @@ class LinearMean(NamedTuple):
         yield known, softmax(logits[known], present[known])[None], 1
         if len(new):
             nodes = (normal_nodes if 2 * size + 4 <= _NODES else marginal_nodes)(size, _NODES)
-            shifts, step = (
-                nodes * np.sqrt(self.group_variance),
-                max(_ENTRIES // logits[new].size, 1),
-            )
+            shifts = nodes * np.sqrt(self.group_variance)
+            step = max(_ENTRIES // logits[new].size, 1)
             for part in np.split(shifts, range(step, len(shifts), step)):
                 yield new, softmax(logits[new] + part[:, None], present[new]), len(shifts)
 

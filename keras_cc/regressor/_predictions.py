@@ -124,6 +124,7 @@ class Search(NamedTuple):
         return predictor._replace(spreads=tuple(spreads)), held_out
 
     def _held_out(self, solver: Solver) -> tuple[Predictor, list[Observed]]:
+        """Returns the fit's predictor, and a sample of rows with their left-out predictions."""
         rows, features = self.rows, self.rows.x[:, self.columns]
         predictor = Predictor(
             self.transform,

@@ -23,6 +23,7 @@ class Targets(NamedTuple):
 
     @classmethod
     def of(cls, y: Any, are_counts: bool) -> "Targets":
+        """Records the names and the shape of `y`."""
         y = in_pandas(y)
         shape = np.shape(y.toarray() if hasattr(y, "toarray") else np.asarray(y))
         if len(shape) not in (1, 2) or 0 in shape:
@@ -70,6 +71,7 @@ class Targets(NamedTuple):
         return values if self.are_counts else values / values.sum(1, keepdims=True)
 
     def present(self, given: Any, rows: int) -> np.ndarray:
+        """Returns the checked `[rows, K]` booleans. By default every class is present."""
         if given is None:
             if self.has_absent:
                 warn(
@@ -99,6 +101,7 @@ class Targets(NamedTuple):
         return pd.Series(values, x.index, name=self.names[0])
 
     def _array(self, given: Any, what: str, rows: int) -> np.ndarray:
+        """Returns the argument named `what` as numbers, with its columns in the fit's order."""
         width, given = self.columns or 1, in_pandas(given)
         if isinstance(given, pd.DataFrame) and self.is_named and list(given) != self.names[:width]:
             if set(given) != set(self.names[:width]):

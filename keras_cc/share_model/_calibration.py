@@ -105,6 +105,7 @@ def read_rows(
     sample, rows_read = RowSample(_spread.RESCALING_ENTRIES, ENDLESS), 0
 
     def take(batch: Outputs) -> bool:
+        """Checks and samples one batch. Returns whether enough has been read."""
         nonlocal rows_read
         part = slice(sample.examples, sample.examples + len(batch.logits))
         if y is not None and part.stop > len(y):

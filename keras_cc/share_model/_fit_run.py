@@ -18,6 +18,7 @@ import numpy as np
 from keras import ops
 
 from keras_cc import _backend
+from keras_cc._outputs import parts_of
 from keras_cc._row_labels import is_pandas
 from keras_cc._spread import SAMPLED_ENTRIES, SAMPLED_ROWS, Observed
 from keras_cc._warnings import warn
@@ -260,7 +261,10 @@ def _are_equal(first: Any, second: Any) -> bool:
 def _unchanged(model: keras.Model) -> Iterator[None]:
     """Puts back what an evaluation may change: metrics, states, and the random generators."""
     with _backend.keeping_state(model):
+        # Keras does not list a stateful RNN's states among the variables.
+        states = keras.tree.flatten([getattr(part, "states", None) for part in parts_of(model)])
         variables = model.non_trainable_variables + model.metrics_variables
+        variables.extend(state for state in states if isinstance(state, keras.Variable))
         values = [np.array(ops.convert_to_numpy(variable)) for variable in variables]
         python_state, numpy_state = random.getstate(), np.random.get_state()
         try:

@@ -524,6 +524,7 @@ class ShareModel(keras.Model):
         labelled: bool = False,
         needs_calibration: bool = False,
     ) -> tuple[Forecast, Outputs]:
+        """Runs the network, and returns the rows' distribution with the outputs behind it."""
         with self._reader.lock:
             self._update_spread()
             outputs = self._reader.read(x, labelled, **arguments)

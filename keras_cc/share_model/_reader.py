@@ -107,6 +107,7 @@ class Reader:
         )
 
     def _model(self, kind: type["_Logits"], labelled: bool) -> Any:
+        """Returns a model of this kind around the owner, and keeps it for later calls."""
         owner = self.owner
         eagerly = owner.run_eagerly or getattr(owner.network, "run_eagerly", False)
         settings = labelled, eagerly, owner.jit_compile and not eagerly
@@ -126,6 +127,8 @@ def _as_keras_would(array: np.ndarray) -> np.ndarray:
 
 
 class _RequireRows(keras.callbacks.Callback):
+    """Raises a clear error where `predict` ends without having seen a batch."""
+
     has_rows = False
 
     def on_predict_batch_end(self, batch: int, logs: Any = None) -> None:

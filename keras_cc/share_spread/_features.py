@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_cc.share_spread._tables import Table
+from keras_cc.share_spread._tables import Argument
 
 
 class Features(NamedTuple):
@@ -26,7 +26,7 @@ class Features(NamedTuple):
         """Measures the features of a batch of this shape, with a weight for each flattened row."""
         if given is None:
             return cls.none()
-        table, used = Table.read(given, "features"), weight > 0
+        table, used = Argument.read(given, "features"), weight > 0
         values = _columns(table, table.values, shape, None).reshape(len(weight), -1)[used]
         _require_finite(values, np.flatnonzero(used))
         centre = np.average(values, 0, weight[used])
@@ -52,7 +52,7 @@ class Features(NamedTuple):
             return np.zeros((*shape, 0))
         if not count:
             raise ValueError("This spread was fitted without `features`. Leave them out, or refit.")
-        table = Table.read(given, "features")
+        table = Argument.read(given, "features")
         if self.names and table.names and sorted(self.names) != sorted(table.names):
             raise ValueError(
                 f"`features` must have the columns {self.names}. Received {table.names}."
@@ -63,7 +63,7 @@ class Features(NamedTuple):
         return np.asarray(np.clip((values - self.centre) / self.scale, self.low, self.high))
 
 
-def _columns(table: Table, values: np.ndarray, shape: tuple[int, ...], count: Any) -> np.ndarray:
+def _columns(table: Argument, values: np.ndarray, shape: tuple[int, ...], count: Any) -> np.ndarray:
     """Broadcasts the features against the rows. A single one may come without its own axis."""
     is_for_each_row = values.ndim == 1 or values.shape == shape
     has_no_axis = values.ndim == 0 or (is_for_each_row and values.shape[-1] != 1)

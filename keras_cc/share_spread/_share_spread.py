@@ -13,7 +13,7 @@ from keras_cc._warnings import warn
 from keras_cc.share_spread import _state
 from keras_cc.share_spread._features import Features
 from keras_cc.share_spread._state import State
-from keras_cc.share_spread._tables import Table, like
+from keras_cc.share_spread._tables import Argument, like
 
 _ARGUMENTS = "targets", "resolution", "components", "rescale", "verbose"
 _REMEDY = (
@@ -108,7 +108,7 @@ class ShareSpread:
             sample_weight=sample_weight,
             present=present,
         )
-        table, observed = Table.read(predicted, "predicted"), Table.read(y, "y")
+        table, observed = Argument.read(predicted, "predicted"), Argument.read(y, "y")
         names, are_counts = table.names or observed.names, self.targets == "counts"
         logits = _logits(table, present, names)
         shape, classes = logits.shape[:-1], logits.shape[-1]
@@ -294,7 +294,7 @@ class ShareSpread:
     def _query(self, predicted: Any, y: Any, features: Any, present: Any) -> "_Query":
         """Checks and converts the arguments that all the methods share. `y` may be None."""
         warn_of_other_orders(predicted=predicted, y=y, features=features, present=present)
-        state, table = self._fitted(), Table.read(predicted, "predicted")
+        state, table = self._fitted(), Argument.read(predicted, "predicted")
         design = state.fit.design
         if table.values.shape[-1:] != (design.classes,):
             raise ValueError(
@@ -304,7 +304,7 @@ class ShareSpread:
         order = table.order_for(state.names)
         names = state.names if isinstance(order, list) else table.names or state.names
         logits = _logits(table, present, names)
-        targets = None if y is None else _targets(Table.read(y, "y"), logits, names)
+        targets = None if y is None else _targets(Argument.read(y, "y"), logits, names)
         used = ~np.isnan(logits).any(-1) & (logits > -np.inf).any(-1)
         used = np.asarray(used if targets is None else used & targets.any(-1))
         offset = state.features.read(features, logits.shape[:-1], used) @ state.fit.slopes
@@ -326,7 +326,7 @@ class _Query(NamedTuple):
         return like(values[..., self.users_order], self.predicted, name)
 
 
-def _logits(predicted: Table, present: Any, names: list[str] | None) -> np.ndarray:
+def _logits(predicted: Argument, present: Any, names: list[str] | None) -> np.ndarray:
     """Returns the logs of the shares, with -inf for an absent class and NaN for a row of zeros."""
     shares = predicted.ordered(names)
     if shares.ndim == 0 or shares.shape[-1] < 2:
@@ -336,7 +336,7 @@ def _logits(predicted: Table, present: Any, names: list[str] | None) -> np.ndarr
         )
     is_present: Any = True
     if present is not None:
-        table = Table.read(present, "present")
+        table = Argument.read(present, "present")
         if not np.isin(table.values, (0, 1)).all():
             raise ValueError("`present` must hold booleans.")
         is_present = table.broadcast(table.ordered(names) > 0, shares.shape)
@@ -355,7 +355,7 @@ def _logits(predicted: Table, present: Any, names: list[str] | None) -> np.ndarr
     return logits if present is None else np.where(is_present, logits, -np.inf)
 
 
-def _targets(y: Table, logits: np.ndarray, names: list[str] | None) -> np.ndarray:
+def _targets(y: Argument, logits: np.ndarray, names: list[str] | None) -> np.ndarray:
     if y.values.shape != logits.shape:
         raise ValueError(
             f"`y` must have the shape of `predicted`, {logits.shape}. Received {y.values.shape}. "
@@ -366,7 +366,7 @@ def _targets(y: Table, logits: np.ndarray, names: list[str] | None) -> np.ndarra
 
 def _row_weights(given: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Returns a weight for each flattened row. One for an example is for all of its rows."""
-    table = Table.read(1 if given is None else given, "sample_weight")
+    table = Argument.read(1 if given is None else given, "sample_weight")
     _spread.require_weights(table.values)
     weight = table.values[..., 0] if table.values.shape == (*shape, 1) else table.values
     return table.broadcast(weight[(..., *[None] * (len(shape) - weight.ndim))], shape).ravel()

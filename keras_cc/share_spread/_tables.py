@@ -8,7 +8,7 @@ import numpy as np
 from keras_cc._row_labels import is_pandas
 
 
-class Table(NamedTuple):
+class Argument(NamedTuple):
     """A user's argument as an array of floats, with the names of its columns if it has any."""
 
     argument: str
@@ -16,7 +16,7 @@ class Table(NamedTuple):
     names: list[str] | None
 
     @classmethod
-    def read(cls, given: Any, argument: str) -> "Table":
+    def read(cls, given: Any, argument: str) -> "Argument":
         """Reads an array, a list, a tensor, a sparse matrix or a frame."""
         columns = getattr(given, "column_names", getattr(given, "columns", None))
         try:

@@ -84,8 +84,8 @@ def test_the_same_logs_and_weights(compile, fit):
     assert results[1].keys() == results[0].keys()
     for name, values in results[0].items():
         assert_allclose(results[1][name], values, rtol=1e-4, atol=CC_ERROR, err_msg=name)
-    for found, expected in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
-        assert_allclose(found, expected, atol=1e-5)
+    for actual, expected in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(actual, expected, atol=1e-5)
 
 
 @pytest.mark.core
@@ -114,8 +114,8 @@ def test_each_kind_of_target_has_its_own_weights():
     )
     weights = {"soft_targets": WEIGHTS, "labels": 0 * WEIGHTS}
     for y in LABELS, {"soft_targets": soft, "labels": LABELS - 100}:
-        found = logs_of(trainer, X, y, sample_weight=weights, batch_size=33)["loss"]
-        assert_allclose(found, unweighted + float(change), rtol=1e-5)
+        actual = logs_of(trainer, X, y, sample_weight=weights, batch_size=33)["loss"]
+        assert_allclose(actual, unweighted + float(change), rtol=1e-5)
     with pytest.raises(ValueError, match="no such data"):
         logs_of(trainer, X, sample_weight=weights)
     with pytest.raises(ValueError, match="one loss weight"):

@@ -21,8 +21,8 @@ fit(fresh(), 4, callbacks=[keras.callbacks.BackupAndRestore(sys.argv[1]), *callb
 """
 
 
-def assert_same_weights(found, expected):
-    for one, other in zip(found.get_weights(), expected.get_weights(), strict=True):
+def assert_same_weights(actual, expected):
+    for one, other in zip(actual.get_weights(), expected.get_weights(), strict=True):
         assert_allclose(one, other, atol=1e-6)
 
 

@@ -220,6 +220,10 @@ def test_a_temperature_that_can_have_no_effect_is_reported():
     trainer.temperature = 2.0
     with pytest.warns(UserWarning, match="no effect.*teacher_logits"):
         trainer.fit(X, stored, **ONE_BATCH)
+    trainer = DistillationTrainer(linear(), linear(), temperature=3.0, hard_weight=1.0)
+    trainer.compile("adam", ON_LOGITS)
+    with pytest.warns(UserWarning, match="no effect while hard_weight is 1"):
+        logs_of(trainer, X, LABELS)
 
 
 @pytest.mark.parametrize(
@@ -240,6 +244,31 @@ def test_the_masks_of_transformers(names, is_padding):
     trainer.compile("adam", ON_LOGITS)
     logs = logs_of(trainer, dict.fromkeys(names, np.int32([[1, 1, 0, 0], [1, 0, 0, 0]])))
     assert (logs["teacher_kl"] < 1e-5) == is_padding
+
+
+def test_a_mask_in_a_list_goes_by_the_name_of_its_input():
+    def tagger(for_padding):
+        ids, mask = (keras.Input((4,), dtype="int32", name=x) for x in ("ids", "attention_mask"))
+        table = layers.Embedding(2, 3, weights=np.float32([for_padding, [1, 0, -1]]))
+        return keras.Model([ids, mask], table(ids * mask))
+
+    trainer = DistillationTrainer(tagger([3, 0, 0]), tagger([0, 0, 3]))
+    trainer.compile("adam", ON_LOGITS)
+    assert logs_of(trainer, [np.int32([[1, 1, 0, 0], [1, 0, 0, 0]])] * 2)["teacher_kl"] < 1e-5
+
+
+def test_independent_labels_are_reported_in_a_stream_and_under_a_binary_loss():
+    stored = {"soft_targets": np.tile([0.9, 0.8, 0.1], (len(X), 1))}
+    trainer = DistillationTrainer(None, linear())
+    trainer.compile("adam", ON_LOGITS)
+    with pytest.warns(UserWarning, match="do not sum to 1"):
+        trainer.evaluate((batch for batch in [(X, stored)] * 2), verbose=0)
+    trainer = DistillationTrainer(linear(), linear())
+    trainer.compile("adam", keras.losses.BinaryCrossentropy(from_logits=True))
+    with silence():  # Stored probabilities suit such a loss as they are.
+        logs_of(trainer, X, stored)
+    with pytest.warns(UserWarning, match="binary.*softmax.*two classes"):
+        logs_of(trainer, X)
 
 
 def test_probabilities_that_do_not_sum_to_one_are_reported():

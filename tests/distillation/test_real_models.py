@@ -44,8 +44,8 @@ def test_a_predict_step_is_followed_if_it_has_the_shape_of_call(step, factor):
             return (step(result[0]), result[1]) if BACKEND == "jax" else step(result)
 
     teacher = classifier(kind=Served)
-    found = DistillationTrainer(teacher, student()).soft_targets(X, verbose=0)
-    assert_allclose(found, special.softmax(factor * array(teacher(X)), 1), atol=1e-6)
+    actual = DistillationTrainer(teacher, student()).soft_targets(X, verbose=0)
+    assert_allclose(actual, special.softmax(factor * array(teacher(X)), 1), atol=1e-6)
 
 
 @pytest.mark.core

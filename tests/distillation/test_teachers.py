@@ -36,25 +36,25 @@ SHARES = {
 def test_a_teacher_of_shares_is_not_read_as_logits(name):
     trainer = DistillationTrainer(SHARES[name](), models.student())
     with pytest.warns(UserWarning, match="teacher_from_logits=False"):
-        found = trainer.soft_targets(X, verbose=0)
-    assert_allclose(found, trainer.teacher.predict(X, verbose=0), rtol=1e-5, atol=1e-7)
+        actual = trainer.soft_targets(X, verbose=0)
+    assert_allclose(actual, trainer.teacher.predict(X, verbose=0), rtol=1e-5, atol=1e-7)
 
 
 def test_the_first_batch_of_a_generator_is_not_lost():
     trainer = DistillationTrainer(Normalized(), models.student())
     trainer.compile()
     with pytest.warns(UserWarning, match="teacher_from_logits=False"):
-        found = logs_of(trainer, ((X[start : start + 11],) for start in (0, 11, 22)))
-    assert found == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
+        actual = logs_of(trainer, ((X[start : start + 11],) for start in (0, 11, 22)))
+    assert actual == pytest.approx(logs_of(trainer, X), rel=1e-5, abs=CC_ERROR)
 
 
 def test_a_stated_meaning_is_followed():
     teacher = averaged()
     with pytest.warns(UserWarning, match="takes their softmax"):
-        found = DistillationTrainer(teacher, models.student(), 1, 0, True).soft_targets(
+        actual = DistillationTrainer(teacher, models.student(), 1, 0, True).soft_targets(
             X, **ONE_BATCH
         )
-    assert_allclose(found, models.soft(teacher), rtol=1e-5)
+    assert_allclose(actual, models.soft(teacher), rtol=1e-5)
     with warnings.catch_warnings(record=True) as caught:
         DistillationTrainer(teacher, models.student(), 1, 0, False).soft_targets(X, **ONE_BATCH)
     assert not [warning for warning in caught if "teacher" in str(warning.message)]
@@ -63,8 +63,8 @@ def test_a_stated_meaning_is_followed():
 def test_a_teacher_with_a_cc_head_stands_for_its_mean():
     teacher = models.student()
     with pytest.warns(UserWarning, match="whose mean"):
-        found = DistillationTrainer(teacher, models.student()).soft_targets(X[:3], verbose=0)
-    assert_allclose(found, [oracle.mean(row) for row in teacher.predict(X[:3], verbose=0)], 1e-5)
+        actual = DistillationTrainer(teacher, models.student()).soft_targets(X[:3], verbose=0)
+    assert_allclose(actual, [oracle.mean(row) for row in teacher.predict(X[:3], verbose=0)], 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:The teacher")
@@ -145,8 +145,8 @@ def test_classes_on_another_axis(loss):
         results.append(
             [*(np.moveaxis(a, axis, -1) for a in arrays), *([*one.values()] for one in logs)]
         )
-    for found, expected in zip(*results, strict=True):
-        assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    for actual, expected in zip(*results, strict=True):
+        assert_allclose(actual, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.core

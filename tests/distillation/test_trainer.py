@@ -49,8 +49,8 @@ def test_a_step_equals_a_step_on_the_soft_targets():
     options = {"sample_weight": np.abs(X[:, 0]), "shuffle": False, "verbose": 0}
     expected = plain.fit(X, models.soft(trainer.teacher, 3.0), **options).history["loss"]
     assert_allclose(trainer.fit(X, **options).history["loss"], expected, rtol=1e-5, atol=CC_ERROR)
-    for found, weights in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
-        assert_allclose(found, weights, atol=1e-5)
+    for actual, weights in zip(trainer.student.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(actual, weights, atol=1e-5)
 
 
 @pytest.mark.parametrize("labels", [LABELS, LABELS[:, None], np.eye(3)[LABELS]])
@@ -153,9 +153,9 @@ def test_sample_weights_reach_every_form_of_data():
     trainer.compile(keras.optimizers.SGD(0.0))
     for y in None, LABELS, {"soft_targets": soft, "labels": LABELS}:
         logs = trainer.fit(X, y, sample_weight=weights, validation_data=(X, y, weights), verbose=0)
-        found = [*logs.history["loss"], *logs.history["val_loss"]]
-        found.append(logs_of(trainer, X, y, sample_weight=weights)["loss"])
-        assert_allclose(found, expected, rtol=1e-5, atol=CC_ERROR)
+        actual = [*logs.history["loss"], *logs.history["val_loss"]]
+        actual.append(logs_of(trainer, X, y, sample_weight=weights)["loss"])
+        assert_allclose(actual, expected, rtol=1e-5, atol=CC_ERROR)
 
 
 @pytest.mark.parametrize("pack", [lambda a, b: [a, b], lambda a, b: {"b": b, "a": a}])
@@ -167,8 +167,8 @@ def test_several_inputs(pack):
     trainer = trainer_for(model(keras.layers.Dense(3)), model(CCHead(3)))
     x = pack(X[:, :1], X[:, 1:])
     trainer.fit(x, **ONE_BATCH)
-    found = trainer.export_student().predict(x, **ONE_BATCH)
-    assert_allclose(found, array(UNDO(trainer.predict(x, **ONE_BATCH))), rtol=1e-5)
+    actual = trainer.export_student().predict(x, **ONE_BATCH)
+    assert_allclose(actual, array(UNDO(trainer.predict(x, **ONE_BATCH))), rtol=1e-5)
 
 
 @keras.saving.register_keras_serializable("tests")
@@ -187,8 +187,8 @@ def test_unbuilt_and_subclassed_models(tmp_path):
     trainer.save(tmp_path / "trainer.keras")
     loaded = keras.saving.load_model(tmp_path / "trainer.keras")
     assert logs_of(loaded, X, batch_size=33) == pytest.approx(logs_of(trainer, X, batch_size=33))
-    found = loaded.export_student().predict(X, **ONE_BATCH)
-    assert_allclose(found, array(UNDO(trainer.student(X))), rtol=1e-5)
+    actual = loaded.export_student().predict(X, **ONE_BATCH)
+    assert_allclose(actual, array(UNDO(trainer.student(X))), rtol=1e-5)
 
 
 def test_masked_sequences():

@@ -55,15 +55,15 @@ def test_wrappers(family, use):
 
 @pytest.mark.parametrize("name", ["percent", "chain", "matrix"])
 def test_transformations_when_the_logits_are_unknown(name):
-    found = tf.function(lambda logits: USES[name](ContinuousCategorical(logits)))(tf.zeros(3))
-    assert_allclose(found, USES[name](tfd.Dirichlet([1.0, 1, 1])), rtol=1e-5, atol=1e-5)
+    actual = tf.function(lambda logits: USES[name](ContinuousCategorical(logits)))(tf.zeros(3))
+    assert_allclose(actual, USES[name](tfd.Dirichlet([1.0, 1, 1])), rtol=1e-5, atol=1e-5)
 
 
 @each_family
 def test_percentages_with_absent_classes(family):
     dist = family(tf.constant([[0, 0, 0], [0, -np.inf, 0]]))
-    found = tfb.Scale(100.0)(dist).log_prob([[20.0, 30, 50], [40, 0, 60]])
-    assert_allclose(found, np.log([2 / 100**2, 1 / 100]), rtol=1e-5)
+    actual = tfb.Scale(100.0)(dist).log_prob([[20.0, 30, 50], [40, 0, 60]])
+    assert_allclose(actual, np.log([2 / 100**2, 1 / 100]), rtol=1e-5)
     with pytest.raises(ValueError, match="absent classes"):
         USES["matrix"](dist)
 

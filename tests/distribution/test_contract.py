@@ -68,8 +68,8 @@ def test_composite_tensor():
     dist = ContinuousCategorical(LOGITS, gradient="proposal")
     flat = tf.nest.flatten(dist, expand_composites=True)
     assert tf.nest.pack_sequence_as(dist, flat, expand_composites=True).gradient == "proposal"
-    found = tf.function(lambda d: d.copy(logits=d.logits + 1))(dist)
-    assert_allclose(found.mean(), dist.mean(), rtol=1e-5)
+    actual = tf.function(lambda d: d.copy(logits=d.logits + 1))(dist)
+    assert_allclose(actual.mean(), dist.mean(), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -108,8 +108,8 @@ def test_unknown_shapes(family, shape):
             dist.marginal_cdf(0.3),
         ]
 
-    found = tf.function(everything, input_signature=[tf.TensorSpec(shape)])(LOGITS)
-    for value, expected in zip(found, everything(LOGITS), strict=True):
+    actual = tf.function(everything, input_signature=[tf.TensorSpec(shape)])(LOGITS)
+    for value, expected in zip(actual, everything(LOGITS), strict=True):
         assert_allclose(value, expected, rtol=1e-4, atol=1e-6)
 
 

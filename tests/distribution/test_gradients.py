@@ -71,8 +71,8 @@ def test_two_classes_match_the_inverse_cdf_draw_by_draw():
 def test_the_papers_estimator_is_biased(sampler):
     for gradient, expected in ("proposal", 1 / 12), ("implicit", 1 / 18):
         options = {"sampler": sampler, "gradient": gradient}
-        found = each_gradient(lambda x: x[..., 0], np.zeros((1, 3), "float32"), 20_000, **options)
-        assert_allclose(found.mean(0)[0, 0], expected, atol=1e-3)
+        actual = each_gradient(lambda x: x[..., 0], np.zeros((1, 3), "float32"), 20_000, **options)
+        assert_allclose(actual.mean(0)[0, 0], expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("sampler", ["ordered", "permutation"])

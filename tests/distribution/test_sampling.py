@@ -33,8 +33,8 @@ def assert_exact(dist, count, classes):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_law(sampler):
     draws = assert_exact(ContinuousCategorical(ROWS, sampler=sampler), 16_000, range(4))
-    found = [np.cov(draws[:, row].T) for row in range(len(ROWS))]
-    assert_same_covariance(found, [oracle.covariance(row) for row in ROWS], 0.08)
+    actual = [np.cov(draws[:, row].T) for row in range(len(ROWS))]
+    assert_same_covariance(actual, [oracle.covariance(row) for row in ROWS], 0.08)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -66,8 +66,8 @@ def test_a_seed_gives_the_same_draws_in_every_mode(sampler):
     expected = sample(ROWS, 5, SEED)
     unknown = [tf.TensorSpec([None, None]), tf.TensorSpec([], "int32"), tf.TensorSpec([2], "int32")]
     for options in {"input_signature": unknown}, {"jit_compile": True}:
-        found = tf.function(sample, **options)(tf.constant(ROWS), 5, tf.constant(SEED))
-        assert_allclose(found, expected, atol=1e-6)
+        actual = tf.function(sample, **options)(tf.constant(ROWS), 5, tf.constant(SEED))
+        assert_allclose(actual, expected, atol=1e-6)
     assert not np.isin(sample(ROWS, 5, (1, 3)), expected).any()
 
 
@@ -110,8 +110,8 @@ def test_a_hopeless_sampler_stops_and_names_auto():
 def test_acceptance_rates_of_the_uniform_distribution():
     rates = {"auto": 1, "naive": 1 / math.factorial(3), "ordered": 1 / 6, "permutation": 1}
     for sampler, rate in rates.items():
-        found = ContinuousCategorical(tf.zeros(4), sampler=sampler).acceptance_rate(20_000, SEED)
-        assert_allclose(found, rate, atol=0.01)
+        actual = ContinuousCategorical(tf.zeros(4), sampler=sampler).acceptance_rate(20_000, SEED)
+        assert_allclose(actual, rate, atol=0.01)
 
 
 def test_auto_accepts_a_tenth_on_every_reference_case():

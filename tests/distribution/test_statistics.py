@@ -66,10 +66,10 @@ def test_marginal_cdfs_and_quantiles():
 
 
 def test_gradient_of_a_quantile():
-    found = grad(lambda x: ContinuousCategorical.from_eta(x).marginal_quantile(0.3, 0))
+    actual = grad(lambda x: ContinuousCategorical.from_eta(x).marginal_quantile(0.3, 0))
     expected = grad(lambda x: bernoulli(x).quantile(0.3))
     logit = tf.constant([2.0], tf.float64)
-    assert_allclose(found(logit), expected(logit), rtol=1e-6)
+    assert_allclose(actual(logit), expected(logit), rtol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [0.1, 30, 500])
@@ -87,9 +87,9 @@ def test_characteristic_function_of_many_classes():
     # A share of the uniform distribution is Beta(1, K - 1).
     import mpmath
 
-    found = ContinuousCategorical(tf.zeros(300)).characteristic_function(700.0 * np.eye(300)[0])
-    assert found.dtype == tf.complex64
-    assert_allclose(found, complex(mpmath.hyp1f1(1, 300, 700j)), rtol=1e-6)
+    actual = ContinuousCategorical(tf.zeros(300)).characteristic_function(700.0 * np.eye(300)[0])
+    assert actual.dtype == tf.complex64
+    assert_allclose(actual, complex(mpmath.hyp1f1(1, 300, 700j)), rtol=1e-6)
     with pytest.raises(ValueError, match="smaller `t`"):
         ContinuousCategorical([0.0, 0.0]).characteristic_function([0, 1e9])
 
@@ -118,15 +118,15 @@ def test_gradient_of_kl_and_cross_entropy():
 
     assert_allclose(grad(lambda a: kl(a, q))(p), oracle.covariance(p) @ (p - q).numpy(), rtol=1e-7)
     assert_allclose(grad(lambda b: kl(p, b))(q), oracle.mean(q) - oracle.mean(p), rtol=1e-7)
-    found = ContinuousCategorical(p).cross_entropy(ContinuousCategorical(q))
-    assert_allclose(found, oracle.log_normalizer(q) - oracle.mean(p) @ q.numpy(), rtol=1e-9)
+    actual = ContinuousCategorical(p).cross_entropy(ContinuousCategorical(q))
+    assert_allclose(actual, oracle.log_normalizer(q) - oracle.mean(p) @ q.numpy(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("gap", [0.0, 1e-3, 100.0])
 @pytest.mark.numerics
 def test_gradient_of_the_mean(gap):
-    found = grad(lambda x: ContinuousCategorical(x).mean()[0])(tf.constant([gap, 0.0]))
-    assert_allclose(found, oracle.covariance([gap, 0.0])[0], rtol=1e-5)
+    actual = grad(lambda x: ContinuousCategorical(x).mean()[0])(tf.constant([gap, 0.0]))
+    assert_allclose(actual, oracle.covariance([gap, 0.0])[0], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["logits", "probs"])

@@ -35,19 +35,19 @@ def test_it_contains_the_dirichlet_and_the_cc():
         (TiltedDirichlet(np.zeros(3), ALPHA), tfd.Dirichlet(ALPHA)),
         (TiltedDirichlet(LOGITS, 1.0), ContinuousCategorical(LOGITS)),
     ]
-    for found, expected in pairs:
-        assert found.batch_shape == [3]
-        assert_allclose(found.log_prob(X), expected.log_prob(X), atol=1e-8)
+    for actual, expected in pairs:
+        assert actual.batch_shape == [3]
+        assert_allclose(actual.log_prob(X), expected.log_prob(X), atol=1e-8)
         for name in "mean", "stddev", "covariance", "entropy", "mode":
             assert_allclose(
-                getattr(found, name)(), getattr(expected, name)(), rtol=1e-7, atol=1e-10
+                getattr(actual, name)(), getattr(expected, name)(), rtol=1e-7, atol=1e-10
             )
-        assert_allclose(tfd.kl_divergence(found, expected), 0, atol=1e-8)
-        assert_allclose(tfd.kl_divergence(expected, found), 0, atol=1e-8)
+        assert_allclose(tfd.kl_divergence(actual, expected), 0, atol=1e-8)
+        assert_allclose(tfd.kl_divergence(expected, actual), 0, atol=1e-8)
     beta = stats.beta(ALPHA, ALPHA.sum(1, keepdims=True) - ALPHA)
     assert_allclose([pairs[0][0].skewness(), pairs[0][0].kurtosis()], beta.stats("sk"), rtol=1e-5)
-    found = pairs[0][0].kl_divergence(tfd.Dirichlet(X / 100))
-    assert_allclose(found, pairs[0][1].kl_divergence(tfd.Dirichlet(X / 100)), rtol=1e-7)
+    actual = pairs[0][0].kl_divergence(tfd.Dirichlet(X / 100))
+    assert_allclose(actual, pairs[0][1].kl_divergence(tfd.Dirichlet(X / 100)), rtol=1e-7)
 
 
 @pytest.mark.numerics
@@ -59,8 +59,8 @@ def test_marginals_against_closed_forms():
     assert_allclose([low, high], beta.interval(0.9), rtol=1e-6)
     assert_allclose(dist.marginal_cdf(low), 0.05, atol=1e-7)
     logits = np.array([[0.0, 0.0, -900.0], [1.0, -np.inf, 3.0], [-np.inf, 0.0, -np.inf]])
-    found = TiltedDirichlet(logits, 1.0).interval(0.8)
-    assert_allclose(found, ContinuousCategorical(logits).interval(0.8), rtol=1e-6)
+    actual = TiltedDirichlet(logits, 1.0).interval(0.8)
+    assert_allclose(actual, ContinuousCategorical(logits).interval(0.8), rtol=1e-6)
 
 
 def test_marginals_with_a_tilt_and_their_gradients():
@@ -125,12 +125,12 @@ def test_the_fit_solves_the_likelihood_equations():
     counts = np.concatenate([draws * np.arange(1, 2001)[:, None, None], 0 * draws[:1]])
     fit = TiltedDirichlet.experimental_fit(counts)
     assert_allclose(fit.mean(), draws.mean(0), rtol=1e-7)
-    found = [
+    actual = [
         oracle.mean_log(*row)
         for row in zip(fit.logits.numpy(), fit.concentration.numpy(), strict=True)
     ]
     # The data say little about the last row's top class, whose estimate reaches the lower bound.
-    slope, bounded = np.log(draws).mean(0) - found, fit.concentration.numpy() < 0.0011
+    slope, bounded = np.log(draws).mean(0) - actual, fit.concentration.numpy() < 0.0011
     assert_allclose(slope[~bounded], 0, atol=1e-4)
     assert bounded.sum() <= 1
     assert (slope[bounded] < 0).all()
@@ -188,8 +188,8 @@ def test_the_fast_quantile_against_the_exact_marginals(size, rows, dtype):
     alpha = np.exp(rng.uniform(ranges[:, :1], ranges[:, 1:], (rows, size)))
     logits = -alpha / special.softmax(2 * rng.normal(size=alpha.shape), 1)
     logits, alpha = (x.astype(dtype).astype(float) for x in (logits, alpha))
-    found = ops.quantile(logits.astype(dtype), levels, alpha).numpy().astype(float)
-    ends = np.concatenate([found * (1 - 1e-6) - 1e-37, found * (1 + 1e-6) + 1e-37])
+    actual = ops.quantile(logits.astype(dtype), levels, alpha).numpy().astype(float)
+    ends = np.concatenate([actual * (1 - 1e-6) - 1e-37, actual * (1 + 1e-6) + 1e-37])
     low, high = np.split(TiltedDirichlet(logits, alpha).marginal_cdf(ends).numpy(), 2)
     error = np.maximum(low - levels, levels - high).max((0, 2))
     assert (error < np.where(alpha.min(1) >= 0.5, 0.004, 0.01)).all()

@@ -13,9 +13,9 @@ each_link = pytest.mark.parametrize("link", ["reciprocal", "linear"])
 
 def test_the_links_follow_their_formulas():
     head = CCHead(3, floor=0.02, gain=2.0, kernel_initializer="he_normal")
-    found = array(head(X))
+    actual = array(head(X))
     z = np.exp(2 * X @ array(head.kernel))
-    assert_allclose(found, -1 / (z / z.sum(1, keepdims=True) / 3 + 0.02), rtol=1e-5)
+    assert_allclose(actual, -1 / (z / z.sum(1, keepdims=True) / 3 + 0.02), rtol=1e-5)
     head = CCHead(3, link="linear")
     assert_allclose(array(head(X)), X @ array(head.kernel), atol=1e-6)
 

@@ -20,15 +20,15 @@ def test_logits_and_probabilities():
 
 def test_label_smoothing_is_undone():
     smoothed = 0.7 * np.float32([[0.9, 0.1, 0, 0]]) + np.float32([0.1, 0.1, 0.1, 0])
-    found = CCMean(label_smoothing=0.3)(ops.logits_from_mean(smoothed))
-    assert_allclose(array(found), [[0.9, 0.1, 0, 0]], atol=1e-5)
+    actual = CCMean(label_smoothing=0.3)(ops.logits_from_mean(smoothed))
+    assert_allclose(array(actual), [[0.9, 0.1, 0, 0]], atol=1e-5)
 
 
 def test_masks_pass_through():
     inputs = keras.Input((4, 3))
     pooled = keras.layers.GlobalAveragePooling1D()(CCMean()(keras.layers.Masking()(inputs)))
-    found = keras.Model(inputs, pooled).predict(LOGITS[None], verbose=0)
-    assert_allclose(found[0], np.mean(MEANS[1:], 0), rtol=1e-5)
+    actual = keras.Model(inputs, pooled).predict(LOGITS[None], verbose=0)
+    assert_allclose(actual[0], np.mean(MEANS[1:], 0), rtol=1e-5)
 
 
 @pytest.mark.core

@@ -50,8 +50,8 @@ def test_training_through_the_sample_finds_the_posterior():
     model = keras.Model(inputs, CCSample(1.0, PRIOR)(CCHead(3)(inputs)))
     model.compile("adam", lambda t, x: -keras.ops.sum(t * x, -1), jit_compile=BACKEND != "torch")
     model.fit(np.zeros((12_800, 1)), np.tile(tilt, (12_800, 1)), verbose=0)
-    found = array(CCMean()(model.layers[1](np.zeros((1, 1)))))[0]
-    assert_allclose(found, oracle.mean(PRIOR + tilt), atol=0.01)
+    actual = array(CCMean()(model.layers[1](np.zeros((1, 1)))))[0]
+    assert_allclose(actual, oracle.mean(PRIOR + tilt), atol=0.01)
 
 
 def test_a_masked_row_may_hold_anything():

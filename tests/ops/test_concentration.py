@@ -34,8 +34,8 @@ def test_log_z_and_its_gradients_against_mpmath(whole_range, dtype):
     assert_allclose(
         array(grad(lambda x: ops.log_normalizer(x, alpha))(logits)), mean, rtol=tolerance
     )
-    found = array(grad(lambda x: ops.log_normalizer(logits, x))(alpha))
-    assert_allclose(scale * found, scale * mean_log, rtol=3 * tolerance, atol=3 * tolerance)
+    actual = array(grad(lambda x: ops.log_normalizer(logits, x))(alpha))
+    assert_allclose(scale * actual, scale * mean_log, rtol=3 * tolerance, atol=3 * tolerance)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -59,20 +59,20 @@ def test_gradients_of_the_mean_and_of_its_inverse():
     logits = tensor(LOGITS, WIDEST)
     alpha = tensor(ALPHA, WIDEST)
     tolerance = 100 * TOLERANCE[WIDEST]
-    found = array(grad(lambda x: ops.mean(x, alpha)[:, 0])(logits))
-    assert_allclose(found, each(oracle.covariance)[:, 0], rtol=tolerance)
+    actual = array(grad(lambda x: ops.mean(x, alpha)[:, 0])(logits))
+    assert_allclose(actual, each(oracle.covariance)[:, 0], rtol=tolerance)
     # Cov(x_0, log x) = E[x_0] (E'[log x] - E[log x]), where E' has alpha_0 raised by 1.
     raised = each(oracle.mean_log, alpha=ALPHA.astype(float) + np.eye(3)[0]) - each(oracle.mean_log)
-    found = array(grad(lambda x: ops.mean(logits, x)[:, 0])(alpha))
-    assert_allclose(found, each(oracle.mean)[:, :1] * raised, rtol=tolerance, atol=tolerance / 100)
+    actual = array(grad(lambda x: ops.mean(logits, x)[:, 0])(alpha))
+    assert_allclose(actual, each(oracle.mean)[:, :1] * raised, rtol=tolerance, atol=tolerance / 100)
 
     def round_trip(mean, alpha):
         return ops.mean(ops.logits_from_mean(mean, alpha), alpha)[:, 0]
 
     mean = tensor(each(oracle.mean), WIDEST)
     assert_allclose(array(grad(lambda x: round_trip(mean, x))(alpha)), 0, atol=tolerance)
-    found = array(grad(lambda x: round_trip(x, alpha))(mean))
-    assert_allclose(found, np.eye(3)[0] - array(mean)[:, :1], atol=tolerance)
+    actual = array(grad(lambda x: round_trip(x, alpha))(mean))
+    assert_allclose(actual, np.eye(3)[0] - array(mean)[:, :1], atol=tolerance)
 
 
 @pytest.mark.core
@@ -114,10 +114,10 @@ def test_broadcasting_and_functional_models(tmp_path):
     outputs = [ops.mean(logits, concentration=alpha), ops.log_normalizer(logits, 2.0)]
     assert [x.shape for x in outputs] == [(None, 3), (None,)]
     keras.Model([logits, alpha], outputs).save(tmp_path / "model.keras")
-    found = keras.saving.load_model(tmp_path / "model.keras").predict([LOGITS, ALPHA], verbose=0)
-    assert_allclose(found[0], each(oracle.mean), rtol=1e-4)
+    actual = keras.saving.load_model(tmp_path / "model.keras").predict([LOGITS, ALPHA], verbose=0)
+    assert_allclose(actual[0], each(oracle.mean), rtol=1e-4)
     assert_allclose(
-        found[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4, atol=TILTED_ERROR
+        actual[1], each(oracle.log_normalizer, alpha=2 + 0 * ALPHA), rtol=1e-4, atol=TILTED_ERROR
     )
 
 

@@ -21,23 +21,23 @@ def test_every_total_in_float32():
             counts = rng.multinomial(total, shares)
             rows = zip(logits, alpha, counts, strict=True)
             expected = [oracle.log_count_probability(*row) for row in rows]
-            found = -array(count_likelihood(*map(tensor, (counts, logits, alpha))))
-            assert (np.abs(found - expected) < 1e-3 * np.maximum(np.abs(expected), 1)).all()
+            actual = -array(count_likelihood(*map(tensor, (counts, logits, alpha))))
+            assert (np.abs(actual - expected) < 1e-3 * np.maximum(np.abs(expected), 1)).all()
 
 
 def test_gradients_absent_classes_and_refusals():
     counts = np.float32([[3, 0, 2], [0, 0, 1], [40, 5, 0], [0, 0, 0]])
     n, logits, alpha = map(tensor, (counts, LOGITS, ALPHA))
-    for found, moment in [
+    for actual, moment in [
         (grad(lambda x: count_likelihood(n, x, alpha))(logits), oracle.mean),
         (grad(lambda x: count_likelihood(n, logits, x))(alpha), oracle.mean_log),
     ]:
         expected = each(moment) - each(moment, alpha=ALPHA + counts)
-        assert_allclose(array(found), expected, rtol=2e-4, atol=1e-4)
+        assert_allclose(array(actual), expected, rtol=2e-4, atol=1e-4)
     absent = tensor([[1, -np.inf, 3]] * 2)
-    found = array(count_likelihood(n[:2], absent, alpha[:2]))
+    actual = array(count_likelihood(n[:2], absent, alpha[:2]))
     expected = [oracle.log_count_probability([1, 3], ALPHA[i, ::2], counts[i, ::2]) for i in (0, 1)]
-    assert_allclose(-found, expected, atol=1e-4)
+    assert_allclose(-actual, expected, atol=1e-4)
     assert_array_equal(array(count_likelihood(n, logits, alpha))[3], 0)
     for impossible in n[:2] + 1, -n[:2]:
         assert_array_equal(array(count_likelihood(impossible, absent, alpha[:2])), np.inf)

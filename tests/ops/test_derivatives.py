@@ -16,8 +16,8 @@ TOLERANCE = {"float32": 3e-5, "float64": 1e-9}
 def test_first_and_second_derivatives_are_the_moments(dtype):
     rows = oracle.cases(5)
     gradient = grad(ops.log_normalizer)
-    found = array(gradient(tensor(rows, dtype)))
-    assert_allclose(found, [oracle.mean(row) for row in rows], rtol=TOLERANCE[dtype])
+    actual = array(gradient(tensor(rows, dtype)))
+    assert_allclose(actual, [oracle.mean(row) for row in rows], rtol=TOLERANCE[dtype])
     hessian = [array(grad(lambda x, j=j: gradient(x)[:, j])(tensor(rows, dtype))) for j in range(5)]
     expected = [oracle.covariance(row) for row in rows]
     assert_same_covariance(np.stack(hessian, 1), expected, TOLERANCE[dtype])
@@ -26,9 +26,11 @@ def test_first_and_second_derivatives_are_the_moments(dtype):
 @pytest.mark.numerics
 def test_gradient_of_the_mean_on_wide_rows():
     rows, vector = oracle.cases(20), np.random.default_rng(0).normal(size=20)
-    found = array(grad(lambda x: ops.mean(x) * tensor(vector))(tensor(rows)))
+    actual = array(grad(lambda x: ops.mean(x) * tensor(vector))(tensor(rows)))
     covariance = array(ops.covariance(rows)).astype(float)
-    assert np.all(np.abs(found - covariance @ vector) <= 1e-4 * np.abs(covariance) @ np.abs(vector))
+    assert np.all(
+        np.abs(actual - covariance @ vector) <= 1e-4 * np.abs(covariance) @ np.abs(vector)
+    )
 
 
 @pytest.mark.parametrize(
@@ -43,23 +45,23 @@ def test_gradient_of_the_mean_on_wide_rows():
 def test_third_derivative_is_the_third_central_moment(second_moment):
     faces = [[0.0, 0.0, 0.0], [1.0, -2.0, 4.0], [30.0, 0.0, 0.0], [2.0, 0.5]]
     rows = tensor([[*face, -np.inf][:3] for face in faces], WIDEST)
-    found = array(grad(second_moment)(rows))
+    actual = array(grad(second_moment)(rows))
     expected = [oracle.central_moment(face, 0, 3) for face in faces]
-    assert_allclose(found[:, 0], expected, rtol=1e-7 if WIDEST == "float64" else 1e-3)
-    assert found[3, 2] == 0
+    assert_allclose(actual[:, 0], expected, rtol=1e-7 if WIDEST == "float64" else 1e-3)
+    assert actual[3, 2] == 0
 
 
 def test_absent_classes_get_zero_gradient():
     logits = tensor([1.0, -np.inf, 0.0])
     assert array(grad(ops.log_normalizer)(logits))[1] == 0
-    found = array(grad(lambda x: ops.mean(x)[0])(logits))
-    assert_allclose(found, np.insert(oracle.covariance([1.0, 0.0])[0], 1, 0), rtol=3e-5)
+    actual = array(grad(lambda x: ops.mean(x)[0])(logits))
+    assert_allclose(actual, np.insert(oracle.covariance([1.0, 0.0])[0], 1, 0), rtol=3e-5)
 
 
 def test_gradient_of_the_inverse_undoes_the_gradient_of_the_mean():
     logits, vector = tensor([[0.0, -1.0, -7.0], [-40.0, 0.0, -3.0]], WIDEST), [1.0, -3.0, 2.0]
-    found = grad(lambda x: ops.logits_from_mean(ops.mean(x)) * tensor(vector, WIDEST))(logits)
-    assert_allclose(array(found), [vector, vector], rtol=10 * TOLERANCE[WIDEST])
+    actual = grad(lambda x: ops.logits_from_mean(ops.mean(x)) * tensor(vector, WIDEST))(logits)
+    assert_allclose(array(actual), [vector, vector], rtol=10 * TOLERANCE[WIDEST])
 
 
 def test_second_derivative_of_the_inverse():
@@ -69,8 +71,8 @@ def test_second_derivative_of_the_inverse():
         return logits[0] - logits[1]
 
     second, third = (oracle.central_moment([3.0, 0.0], 0, n) for n in (2, 3))
-    found = grad(grad(gap))(tensor(oracle.mean([3.0, 0.0])[0], WIDEST))
-    assert_allclose(array(found), -third / second**3, rtol=1e-3)
+    actual = grad(grad(gap))(tensor(oracle.mean([3.0, 0.0])[0], WIDEST))
+    assert_allclose(array(actual), -third / second**3, rtol=1e-3)
 
 
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
@@ -79,5 +81,5 @@ def test_jax_hessian_under_vmap():
     import jax
 
     rows = oracle.cases(3)[:4]
-    found = jax.jit(jax.vmap(jax.jacrev(jax.grad(ops.log_normalizer))))(tensor(rows))
-    assert_same_covariance(found, [oracle.covariance(row) for row in rows], 3e-5)
+    actual = jax.jit(jax.vmap(jax.jacrev(jax.grad(ops.log_normalizer))))(tensor(rows))
+    assert_same_covariance(actual, [oracle.covariance(row) for row in rows], 3e-5)

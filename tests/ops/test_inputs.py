@@ -21,10 +21,10 @@ TAILS = {
 @pytest.mark.parametrize("batch", [(), (0,), (2, 0), (2, 1, 4)])
 def test_batch_shapes(function, batch):
     x = np.random.default_rng(0).uniform(1, 2, (*batch, 3)).astype("float32")
-    found = array(function(x))
-    assert found.shape == batch + TAILS[function]
+    actual = array(function(x))
+    assert actual.shape == batch + TAILS[function]
     for index in np.ndindex(batch):
-        assert_allclose(found[index], array(function(x[index])), rtol=1e-5)
+        assert_allclose(actual[index], array(function(x[index])), rtol=1e-5)
 
 
 @pytest.mark.parametrize("function", TAILS)
@@ -33,15 +33,15 @@ def test_functional_models_take_the_ops(function, tmp_path):
     model = keras.Model(inputs, function(inputs))
     assert model.output_shape == (None, *TAILS[function])
     model.save(tmp_path / "model.keras")
-    found = keras.saving.load_model(tmp_path / "model.keras")(x)
-    assert_allclose(array(found), array(function(x)))
+    actual = keras.saving.load_model(tmp_path / "model.keras")(x)
+    assert_allclose(array(actual), array(function(x)))
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "int32"])
 def test_coarse_inputs_are_computed_in_float32(dtype):
-    found = array(ops.mean(keras.ops.cast(tensor([0, -2, 8]), dtype)))
-    assert found.dtype == "float32"
-    assert_allclose(found, oracle.mean([0, -2, 8]), rtol=1e-5)
+    actual = array(ops.mean(keras.ops.cast(tensor([0, -2, 8]), dtype)))
+    assert actual.dtype == "float32"
+    assert_allclose(actual, oracle.mean([0, -2, 8]), rtol=1e-5)
 
 
 @pytest.mark.core

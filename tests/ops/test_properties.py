@@ -51,6 +51,6 @@ def test_covariance_is_positive_semidefinite(x):
 @given(logits())
 def test_logits_from_mean_inverts_mean(x):
     mean = array(ops.mean(x))
-    found = array(ops.logits_from_mean(mean))
-    assert_allclose(array(ops.mean(found)), mean, rtol=TOLERANCE)
-    assert_allclose(found, x - x.max(), rtol=TOLERANCE, atol=TOLERANCE * len(x))
+    actual = array(ops.logits_from_mean(mean))
+    assert_allclose(array(ops.mean(actual)), mean, rtol=TOLERANCE)
+    assert_allclose(actual, x - x.max(), rtol=TOLERANCE, atol=TOLERANCE * len(x))

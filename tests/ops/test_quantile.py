@@ -17,19 +17,19 @@ LEVELS = np.float32([0.01, 0.3, 0.95])[:, None, None]
 @pytest.mark.numerics
 def test_at_equal_logits_it_is_the_beta_quantile(size):
     alpha = np.float32(10 ** np.random.default_rng(0).uniform(-3, [[0], [2], [7]] * 9, (27, size)))
-    found = np.float64(array(ops.quantile(0 * alpha, LEVELS, alpha)))
+    actual = np.float64(array(ops.quantile(0 * alpha, LEVELS, alpha)))
     beta = stats.beta(alpha, np.float64(alpha).sum(1, keepdims=True) - alpha)
-    assert (beta.cdf(found * (1 - 3e-7) - 1e-37) < LEVELS + 0.004).all()
-    assert (beta.cdf(found * (1 + 3e-7) + 1e-37) > LEVELS - 0.004).all()
+    assert (beta.cdf(actual * (1 - 3e-7) - 1e-37) < LEVELS + 0.004).all()
+    assert (beta.cdf(actual * (1 + 3e-7) + 1e-37) > LEVELS - 0.004).all()
 
 
 @pytest.mark.numerics
 def test_the_cc_with_an_absent_class_is_a_truncated_exponential():
     slopes = np.float32([-300, -2, 0.5, 40])[:, None]
-    found = array(ops.quantile(np.hstack([slopes, 0 * slopes, slopes - np.inf]), LEVELS))
-    cdf = np.expm1(np.float64(slopes) * found[..., :1]) / np.expm1(np.float64(slopes))
+    actual = array(ops.quantile(np.hstack([slopes, 0 * slopes, slopes - np.inf]), LEVELS))
+    cdf = np.expm1(np.float64(slopes) * actual[..., :1]) / np.expm1(np.float64(slopes))
     assert_allclose(cdf, LEVELS + 0 * cdf, atol=0.004)
-    assert_array_equal(found[..., 2], 0)
+    assert_array_equal(actual[..., 2], 0)
 
 
 @pytest.mark.numerics

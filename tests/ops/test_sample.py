@@ -44,8 +44,8 @@ def test_the_law_of_the_cc():
 
 def test_the_mean_gradient_is_the_covariance():
     for share in 0, 2:
-        found = array(grad(lambda x, k=share: ops.sample(x, seed=1)[..., k])(tensor(MANY)))
-        for logits, gradients in present_cases(found):
+        actual = array(grad(lambda x, k=share: ops.sample(x, seed=1)[..., k])(tensor(MANY)))
+        for logits, gradients in present_cases(actual):
             expected = np.array(oracle.covariance(logits), float)[share and len(logits) - 2]
             error = gradients.std(0) / COUNT**0.5
             assert (np.abs(gradients.mean(0) - expected) <= 4.5 * error + 1e-9).all()
@@ -103,8 +103,8 @@ def test_the_papers_samplers_and_estimator(sampler):
     logits = tensor(np.zeros((8192, 3)))
     assert stats.kstest(array(layer(logits))[:, 0], stats.beta(1, 2).cdf).pvalue > 1e-3
     if sampler != "permutation":
-        found = array(grad(lambda x: layer(x)[:, 0])(logits))[:, 0]
-        assert found.mean() == pytest.approx(1 / 12, abs=2e-3)
+        actual = array(grad(lambda x: layer(x)[:, 0])(logits))[:, 0]
+        assert actual.mean() == pytest.approx(1 / 12, abs=2e-3)
 
 
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="tests/distribution has this")

@@ -43,8 +43,8 @@ def test_the_loss_and_its_gradient(size):
     shares = counts / counts.sum(1, keepdims=True)
     expected = log_z - (shares * np.where(mean > 0, logits, 0)).sum(1)
     assert_allclose(array(cc_loss(counts, tensor(logits))), expected, rtol=1e-5, atol=CC_ERROR)
-    found = array(grad(lambda x: cc_loss(counts, x))(tensor(logits)))
-    assert (np.abs(found - (mean - shares)) <= 1e-5 * np.maximum(mean, shares)).all()
+    actual = array(grad(lambda x: cc_loss(counts, x))(tensor(logits)))
+    assert (np.abs(actual - (mean - shares)) <= 1e-5 * np.maximum(mean, shares)).all()
 
 
 @pytest.mark.parametrize("size", SIZES)

@@ -48,8 +48,8 @@ def test_evenly_spaced_logits(size, dtype):
     steps = np.array([0.0, 2.0**-10, 1.0, 64.0])
     per_step = np.array([0.0] + [math.log(math.expm1(h) / h) for h in steps[1:]])
     log_z = (size - 1) * per_step - math.lgamma(size)
-    found = array(ops.log_normalizer(tensor(steps[:, None] * np.arange(size), dtype)))
-    assert_allclose(found, log_z, rtol=1e-10 if dtype == "float64" else 1e-5)
+    actual = array(ops.log_normalizer(tensor(steps[:, None] * np.arange(size), dtype)))
+    assert_allclose(actual, log_z, rtol=1e-10 if dtype == "float64" else 1e-5)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -101,9 +101,9 @@ def test_a_bad_logit_spoils_its_own_row_only(function, bad, size):
     clean = oracle.cases(size)
     spoiled = clean.copy()
     spoiled[3, 1] = bad
-    found, expected = array(function(spoiled)), array(function(clean))
-    assert np.isnan(found[3]).all()
-    assert_array_equal(np.delete(found, 3, 0), np.delete(expected, 3, 0))
+    actual, expected = array(function(spoiled)), array(function(clean))
+    assert np.isnan(actual[3]).all()
+    assert_array_equal(np.delete(actual, 3, 0), np.delete(expected, 3, 0))
 
 
 def test_huge_gaps():

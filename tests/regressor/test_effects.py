@@ -31,23 +31,23 @@ def varies_by_site(rng):
 
 @pytest.mark.parametrize("design", [noisier_arm, unequal_depths, varies_by_site])
 def test_false_effects_are_rare(design):
-    rng, found = np.random.default_rng(0), []
+    rng, actual = np.random.default_rng(0), []
     for _ in range(25):
         x, y = design(rng)
         model = regressor(groups="site" if "site" in x else None).fit(x, y)
-        found.extend(model.summary(p_values=True).p_value["arm"])
-    assert np.mean(np.less(found, 0.05)) < 0.12
-    assert 0.35 < np.mean(found) < 0.65
+        actual.extend(model.summary(p_values=True).p_value["arm"])
+    assert np.mean(np.less(actual, 0.05)) < 0.12
+    assert 0.35 < np.mean(actual) < 0.65
 
 
 def test_two_arms_get_their_own_averages_errors_and_spreads():
     x, y = noisier_arm(np.random.default_rng(0))
     model, arms = regressor().fit(x, y), (y[ARM == 1], y[ARM == 0])
-    found = model.contrast(x.assign(arm=1), x.assign(arm=0))
+    actual = model.contrast(x.assign(arm=1), x.assign(arm=0))
     welch = stats.ttest_ind(*arms, equal_var=False)
-    assert_allclose(found.estimate, arms[0].mean(0) - arms[1].mean(0), atol=1e-4)
-    assert_allclose(found.estimate / found.standard_error, welch.statistic, rtol=0.03)
-    assert_allclose(found.q_value, stats.false_discovery_control(found.p_value))
+    assert_allclose(actual.estimate, arms[0].mean(0) - arms[1].mean(0), atol=1e-4)
+    assert_allclose(actual.estimate / actual.standard_error, welch.statistic, rtol=0.03)
+    assert_allclose(actual.q_value, stats.false_discovery_control(actual.p_value))
     low, high = model.mean_interval(x[1:2])
     assert_allclose((high - low).iloc[0], 2 * 2 * stats.sem(arms[0]), rtol=0.1)
     for dispersion, least, most in ("auto", 2.4, 4.5), (["arm"], 2.4, 4.5), (None, 0.9, 1.1):
@@ -62,11 +62,11 @@ def test_a_reference_gives_the_log_ratios_of_a_jackknife():
         logs = np.log(y[kept & (ARM == 1)].mean(0) / y[kept & (ARM == 0)].mean(0))
         return logs - logs[1]
 
-    found = regressor().fit(x, y).summary(reference=1, p_values=True).loc["arm"]
+    actual = regressor().fit(x, y).summary(reference=1, p_values=True).loc["arm"]
     left_out = [effect(np.arange(120) != row) for row in range(120)]
-    assert_allclose(found.estimate, effect(ARM >= 0), atol=1e-3)
-    assert_allclose(found.standard_error, np.std(left_out, 0) * 119**0.5, rtol=0.03)
-    assert found.p_value.isna().tolist() == [False, True, False]
+    assert_allclose(actual.estimate, effect(ARM >= 0), atol=1e-3)
+    assert_allclose(actual.standard_error, np.std(left_out, 0) * 119**0.5, rtol=0.03)
+    assert actual.p_value.isna().tolist() == [False, True, False]
     with pytest.raises(ValueError, match="`reference`"):
         regressor().fit(x, y).summary(reference="silt")
 
@@ -101,8 +101,8 @@ def test_few_groups_fall_back_and_say_so():
 
 def test_a_constant_column_or_an_empty_class_changes_nothing_else():
     expected = regressor().fit(X, Y[["sand", "silt"]]).summary().drop("intercept")
-    found = regressor().fit(X.assign(one=1), Y.assign(clay=0)).summary()
-    assert_allclose(found.loc[expected.index], expected, rtol=1e-3)
+    actual = regressor().fit(X.assign(one=1), Y.assign(clay=0)).summary()
+    assert_allclose(actual.loc[expected.index], expected, rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("error:Neighbouring")
@@ -110,9 +110,9 @@ def test_a_class_that_vanishes_in_one_arm_gets_a_finite_effect():
     x, y = noisier_arm(np.random.default_rng(0))
     order = np.argsort(ARM)
     y[ARM == 1, 2] = 0
-    found = regressor().fit(x.iloc[order], y[order]).summary(reference=0).loc["arm"]
-    assert -20 < found.low[2] < found.high[2] < -1
-    assert found.low[1] < 0 < found.high[1]
+    actual = regressor().fit(x.iloc[order], y[order]).summary(reference=0).loc["arm"]
+    assert -20 < actual.low[2] < actual.high[2] < -1
+    assert actual.low[1] < 0 < actual.high[1]
 
 
 def test_sites_with_one_row_are_covered():

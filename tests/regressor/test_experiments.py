@@ -205,3 +205,19 @@ def test_many_rows_take_little_memory_and_too_many_are_refused():
     assert peak < 30 * y.nbytes
     with pytest.raises(ValueError, match=r"rows x features.*`groups`"):
         regressor().fit(pd.DataFrame({"town": (np.arange(20_000) % 2000).astype(str)}), y)
+
+
+def test_a_formula_that_would_mislead_on_new_rows_says_so():
+    rng = np.random.default_rng(0)
+    cells = {"diet": np.repeat(["chow", "chow", "fat"], 12), "sex": np.repeat(list("FMF"), 12)}
+    x, y = pd.DataFrame({**cells, "age": rng.normal(size=36)}), rng.dirichlet([30, 20, 10], 36)
+    with pytest.raises(ValueError, match=r"depends on the other rows.*center\(\)"):
+        ShareRegressor(formula="I(age - age.mean())").fit(x, y)
+    with pytest.warns(UserWarning, match=r"'diet\[T.fat\]:sex\[T.M\]' is the same in every row"):
+        model = ShareRegressor(formula="diet * sex").fit(x, y)
+    seen, unseen = (
+        model.contrast(x.assign(diet="fat", sex=sex), x.assign(diet="chow", sex=sex))
+        for sex in "FM"
+    )
+    assert (seen.standard_error < 0.05).all()
+    assert (unseen.standard_error > 0.2).all()

@@ -28,12 +28,12 @@ def test_polars_gives_what_pandas_gives():
     x = pl.DataFrame({"depth": X.depth.to_numpy(), "site": X.site.tolist()})
     x, y = x.cast({"site": pl.Enum(["b", "a"])}), pl.DataFrame(Y.to_dict("list"))
     expected = regressor().fit(X.assign(site=pd.Categorical(X.site, ["b", "a"])), Y)
-    found = regressor().fit(x, y)
-    pd.testing.assert_frame_equal(found.summary(), expected.summary())
-    assert "site[a]" in found.summary().index
-    assert found.score(x, y[PARTS[::-1]]) == pytest.approx(expected.score(X, Y))
+    actual = regressor().fit(x, y)
+    pd.testing.assert_frame_equal(actual.summary(), expected.summary())
+    assert "site[a]" in actual.summary().index
+    assert actual.score(x, y[PARTS[::-1]]) == pytest.approx(expected.score(X, Y))
     with pytest.raises(ValueError, match="collect"):
-        found.predict(x.lazy())
+        actual.predict(x.lazy())
 
 
 def test_dates_and_durations_are_days():
@@ -54,9 +54,9 @@ def test_present_is_missed_and_reaches_the_scorers():
     present = np.arange(Y.size).reshape(Y.shape) % 6 != 2
     y, folds = Y * present, KFold(2)
     with sklearn.config_context(enable_metadata_routing=True):
-        found = cross_val_score(regressor(), X, y, cv=folds, params={"present": present})
+        actual = cross_val_score(regressor(), X, y, cv=folds, params={"present": present})
     model = regressor().fit(X[100:], y[100:], present=present[100:])
-    assert found[0] == pytest.approx(model.score(X[:100], y[:100], present=present[:100]))
+    assert actual[0] == pytest.approx(model.score(X[:100], y[:100], present=present[:100]))
     with pytest.warns(UserWarning, match="The fit had `present`"):
         model.predict(X)
 

@@ -124,8 +124,8 @@ def test_the_dirichlet_baseline_scores_as_the_library_does():
     assert_allclose(dirichlet_log_density(alpha, y / 10, present, 0.01), -expected, atol=1e-7)
     expected = stats.dirichlet_multinomial.logpmf(y, alpha, 10)
     assert_allclose(dirichlet_log_density(alpha, y, present, None), expected, rtol=1e-10)
-    found = dirichlet_multinomial_loss(np.float32(y), np.float32(alpha))
-    assert_allclose(found, -expected, atol=1e-4)
+    actual = dirichlet_multinomial_loss(np.float32(y), np.float32(alpha))
+    assert_allclose(actual, -expected, atol=1e-4)
 
 
 def test_the_logistic_normal_baseline_is_right():
@@ -133,7 +133,7 @@ def test_the_logistic_normal_baseline_is_right():
     shares = np.array([[0.2, 0.3, 0.5], [0.4, 0, 0.6], [0.4, 0, 0.6]])
     present = np.ones((3, 3), bool)
     present[2, 1] = False
-    found = logistic_normal.log_density(
+    actual = logistic_normal.log_density(
         *map(tf.constant, (np.tile(mean, (3, 1)), factor, shares, present)), 0.01
     )
     contrast = np.array([[1, 0, -1], [0, 1, -1]])
@@ -143,9 +143,9 @@ def test_the_logistic_normal_baseline_is_right():
     chance = np.trapezoid(joint.pdf(np.column_stack([0 * below + ratio, below])), below)
     alone = stats.norm(centre[0], covariance[0, 0] ** 0.5).pdf(ratio)
     expected = [joint.pdf(np.log([0.4, 0.6])) / 0.03, chance / 0.24 / 0.01, alone / 0.24]
-    assert_allclose(found, np.log(expected), rtol=1e-5)
-    found = logistic_normal.log_density(mean[None], factor, shares[:1], present[:1], 0.01, True)
-    assert_allclose(found, np.log(expected[:1]), rtol=1e-8)
+    assert_allclose(actual, np.log(expected), rtol=1e-5)
+    actual = logistic_normal.log_density(mean[None], factor, shares[:1], present[:1], 0.01, True)
+    assert_allclose(actual, np.log(expected[:1]), rtol=1e-8)
 
 
 def test_a_formula_and_names_that_stay_text(run, tmp_path, capsys):

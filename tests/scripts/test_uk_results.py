@@ -55,8 +55,8 @@ def test_missing_columns_and_constituencies(election_csv, tmp_path):
 
 
 def test_the_real_files_give_the_reference_table():
-    found = regression_table(
+    actual = regression_table(
         *(read_results(shared(f"data/uk/results_{y}.csv")) for y in (2019, 2017))
     )
     expected = pd.read_csv(shared("data/uk/table_2019.csv"), index_col="ons_id")
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-6, rtol=0)
+    pd.testing.assert_frame_equal(actual, expected, check_dtype=False, atol=1e-6, rtol=0)

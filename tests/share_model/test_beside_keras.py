@@ -25,8 +25,8 @@ def test_the_same_weights_and_metrics_and_then_a_file(tmp_path):
     assert logs[1].keys() == logs[0].keys()
     for name in set(logs[0]) - {"loss"}:
         assert_allclose(logs[1][name], logs[0][name], rtol=1e-4, err_msg=name)
-    for found, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
-        assert_allclose(found, expected, atol=1e-5)
+    for actual, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(actual, expected, atol=1e-5)
 
     rows = model.log_likelihood(X, COUNTS, verbose=0)
     model.save(tmp_path / "model.keras")
@@ -35,12 +35,12 @@ def test_the_same_weights_and_metrics_and_then_a_file(tmp_path):
     assert_allclose(loaded.log_likelihood(X, COUNTS, verbose=0), rows, atol=TILTED_ERROR)
     penalty = 0.01 * np.sum(model.network.get_weights()[4] ** 2)
     plain.compile("adam", "categorical_crossentropy")
-    found, expected = (
+    actual, expected = (
         each.evaluate(X, y, 16, 0, WEIGHTS, return_dict=True)
         for each, y in ((loaded, COUNTS), (plain, SHARES))
     )
     expected["loss"] = penalty - np.mean(WEIGHTS * rows)
-    assert found == pytest.approx(expected, abs=TILTED_ERROR)
+    assert actual == pytest.approx(expected, abs=TILTED_ERROR)
 
 
 @pytest.mark.core
@@ -70,22 +70,26 @@ def test_datasets_class_weights_and_a_network_without_a_graph(capsys):
 
     model = compiled(Subclassed())
     model.fit(X, COUNTS, 16, class_weight={0: 2.0}, verbose=0)
-    found, expected = (model.log_likelihood(*data, verbose=0) for data in ([stream()], [X, COUNTS]))
-    assert_allclose(found, expected, atol=TILTED_ERROR)
+    actual, expected = (
+        model.log_likelihood(*data, verbose=0) for data in ([stream()], [X, COUNTS])
+    )
+    assert_allclose(actual, expected, atol=TILTED_ERROR)
     assert not capsys.readouterr().out
-    found, expected = model.predict_interval(stream()), model.predict_interval(X, verbose=0)
-    assert_allclose(found, expected, atol=1e-4)  # The size of a batch moves the logits' last digit.
+    actual, expected = model.predict_interval(stream()), model.predict_interval(X, verbose=0)
+    assert_allclose(
+        actual, expected, atol=1e-4
+    )  # The size of a batch moves the logits' last digit.
     assert "block" in capsys.readouterr().out
 
 
 def test_neither_the_scale_of_weights_nor_frozen_dropout_moves_the_spread():
-    frozen, found = network(layers.Dropout(0.5)), []
+    frozen, actual = network(layers.Dropout(0.5)), []
     frozen.trainable = False
     for scale in 1.0, 100.0:
         model = compiled(frozen)
         model.fit(X, COUNTS, 16, 1, 0, sample_weight=scale * WEIGHTS, shuffle=False)
-        found.append(model.spread.values())
-    assert_allclose(*found, atol=0.01)
+        actual.append(model.spread.values())
+    assert_allclose(*actual, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -104,8 +108,8 @@ def test_no_optimizer_sees_the_spread(make):
     for each in plain, model:
         each.fit(X, SHARES, 16, 3, 0, shuffle=False)
     assert len(model.optimizer.variables) == len(plain.optimizer.variables)
-    for found, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
-        assert_allclose(found, expected, atol=1e-5)
+    for actual, expected in zip(model.network.get_weights(), plain.get_weights(), strict=True):
+        assert_allclose(actual, expected, atol=1e-5)
     # The spread is that of the final weights.
     again = ShareModel(plain).calibrate(X, SHARES, rescale=False)
     assert_allclose(*(m.log_likelihood(X, SHARES, verbose=0).mean() for m in (model, again)), 0.02)
@@ -240,8 +244,8 @@ def test_two_devices_reach_the_weights_of_one(tmp_path):
 
     model = compiled(optimizer="sgd")
     model.fit(X, COUNTS, 16, 2, 0, shuffle=False)
-    for found in ThreadPoolExecutor(size).map(work, range(size)):
-        assert_allclose(found["kernel"], model.network.get_weights()[0], atol=1e-5)
+    for actual in ThreadPoolExecutor(size).map(work, range(size)):
+        assert_allclose(actual["kernel"], model.network.get_weights()[0], atol=1e-5)
         # Each process fits the spread to its own rows.
         expected = model.log_likelihood(X, COUNTS, verbose=0).mean()
-        assert found["score"] == pytest.approx(expected, abs=0.02 if size == 1 else 0.4)
+        assert actual["score"] == pytest.approx(expected, abs=0.02 if size == 1 else 0.4)

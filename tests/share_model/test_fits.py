@@ -49,11 +49,11 @@ def test_each_total_gets_its_own_interval():
     rng, totals = np.random.default_rng(0), np.array([1, 5, 30, 500])
     counts = rng.multinomial(rng.choice(totals, 1600), rng.dirichlet(100 * MEAN, 1600))
     logits = np.tile(np.log(MEAN), (1600, 1))
-    found = fit_spread(logits, counts, targets="counts").predict_interval(
+    actual = fit_spread(logits, counts, targets="counts").predict_interval(
         logits[:4], total=totals, verbose=0
     )
     truth = stats.betabinom(totals[:, None], 100 * MEAN, 100 * (1 - MEAN)).interval(0.9)
-    assert (np.abs(np.array(found) * totals[:, None] - truth) <= totals[:, None] // 25).all()
+    assert (np.abs(np.array(actual) * totals[:, None] - truth) <= totals[:, None] // 25).all()
 
 
 def test_mostly_zeros():

@@ -84,6 +84,39 @@ def test_frames_go_by_name_and_absent_classes_get_nothing():
     assert np.isfinite(spread.log_likelihood([0.5, 0.5, 0], [0.4, 0.4, 0.2]))
 
 
+def test_frames_that_do_not_line_up_are_reported():
+    predicted, y = (pd.DataFrame(x[:60, 2], columns=list("abc")) for x in (PREDICTED, Y))
+    with silence():  # Other names altogether go by position.
+        spread = ShareSpread().fit(predicted, y.add_prefix("seen "), pd.Series(y.a, name="age"))
+    with pytest.raises(ValueError, match=r"pass them here too: \['age'\]"):
+        spread.predict_interval(predicted)
+    with pytest.raises(ValueError, match="`y` must have the columns"):
+        spread.coverage(predicted, y.set_axis(list("cbd"), axis=1), features=y.a)
+    with pytest.warns(UserWarning, match="`y` has the index of `predicted` in another order"):
+        spread.log_likelihood(predicted, y[::-1], features=y.a.values)
+    with pytest.raises(ValueError, match=r"`features`.*dates"):
+        spread.predict(predicted, pd.DataFrame({"age": pd.date_range("2020", periods=60)}))
+    with pytest.raises(ValueError, match=r"NaN.*first in row 0"):
+        ShareSpread().fit(np.ma.masked_greater(predicted, 0), y)
+    alone = spread.predict_interval(predicted.values[0], features=[0.3])
+    assert_allclose(alone, np.array(spread.predict_interval(predicted, features=0.3))[:, 0], 1e-5)
+
+
+def test_an_empty_batch_gives_empty_results(spread):
+    predicted, y = NEW[:0], NEW_Y[:0]
+    assert np.shape(spread.predict_interval(predicted, features=STEPS)) == (2, 0, 4, 3)
+    assert spread.sample(predicted, 5, features=STEPS).shape == (5, 0, 4, 3)
+    assert spread.log_likelihood(predicted, y, STEPS).shape == (0, 4)
+    assert spread.residuals(predicted, y, features=STEPS).shape == (0, 4, 3)
+
+
+def test_hard_predictions_of_soft_shares_are_told_to_rescale():
+    hard = np.eye(3)[PREDICTED[:, 0].argmax(1)]
+    with pytest.warns(UserWarning, match="do not hold.*rescale=True"):
+        ShareSpread().fit(hard, Y[:, 0])
+    assert_allclose(ShareSpread(rescale=True).fit(hard, Y[:, 0]).coverage(hard, Y[:, 0]), 0.9, 0.05)
+
+
 def test_threads_get_their_own_rows(spread):
     def ends(index):
         return spread.predict_interval(NEW[10 * index : 10 * index + 10], features=STEPS)

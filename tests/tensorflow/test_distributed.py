@@ -61,5 +61,5 @@ def test_two_workers_match_one_process(tmp_path):
         list(pool.map(lambda run: python(script, "--quick", "--output", tmp_path, *run), runs))
     *pair, alone = (keras.saving.load_model(tmp_path / f"student-{i}.keras") for i in range(3))
     for worker in pair:
-        for found, expected in zip(worker.get_weights(), alone.get_weights(), strict=True):
-            assert_allclose(found, expected, atol=1e-5)
+        for actual, expected in zip(worker.get_weights(), alone.get_weights(), strict=True):
+            assert_allclose(actual, expected, atol=1e-5)

@@ -95,5 +95,5 @@ def test_a_users_method_of_the_same_name_may_call_it():
         def predict_distribution(self, x):
             return predict_distribution(self, x)
 
-    found = Forecast([keras.Input((2,)), CCHead(3)]).predict_distribution(np.ones((4, 2)))
-    assert_allclose(found.mean(), np.full((4, 3), 1 / 3), rtol=1e-5)
+    actual = Forecast([keras.Input((2,)), CCHead(3)]).predict_distribution(np.ones((4, 2)))
+    assert_allclose(actual.mean(), np.full((4, 3), 1 / 3), rtol=1e-5)

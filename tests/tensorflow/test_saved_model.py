@@ -52,8 +52,8 @@ def test_tflite_with_built_in_ops(exported, size):
     interpreter = tf.lite.Interpreter(model_content=converter.convert())
     (name,) = interpreter.get_signature_list()["serving_default"]["inputs"]
     for rows in 1, 5:
-        (found,) = interpreter.get_signature_runner("serving_default")(**{name: X[:rows]}).values()
-        assert_allclose(found, expected[size][:rows], rtol=1e-4)
+        (actual,) = interpreter.get_signature_runner("serving_default")(**{name: X[:rows]}).values()
+        assert_allclose(actual, expected[size][:rows], rtol=1e-4)
 
 
 def lite(model, folder, calibration=None, optimize=True):

@@ -35,9 +35,9 @@ class Cells:
         ]
         if not headers:
             raise ValueError(f"{path} is empty. Pass a CSV file with a header line.")
-        found, *_ = max(headers)
+        best_header, *_ = max(headers)
         _, _, first, self.delimiter = max(
-            (h for h in headers if h[0] == found), key=lambda h: (h[2], h[1])
+            (h for h in headers if h[0] == best_header), key=lambda h: (h[2], h[1])
         )
         rows = {line: row for line, row in tables[self.delimiter].items() if line >= -first}
         self.header = header = [plain(name) for name in rows.pop(-first)]

@@ -12,8 +12,8 @@ CLASSIFIER = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"  # The
 
 def tokenize(texts: Any) -> np.ndarray:
     tokenizer = transformers.AutoTokenizer.from_pretrained(ENCODER)
-    found = tokenizer(list(texts), padding=True, truncation=True, max_length=48)
-    return np.array(found["input_ids"], "int32")
+    encoded = tokenizer(list(texts), padding=True, truncation=True, max_length=48)
+    return np.array(encoded["input_ids"], "int32")
 
 
 class OnTokens(torch.nn.Module):

@@ -15,13 +15,13 @@ from support.uk_results import COUNTRIES, PARTIES
 CC, CC_LINEAR, DIRICHLET, CROSS_ENTROPY = "CC", "CC, linear link", "Dirichlet", "cross-entropy"
 
 
-class Rows(NamedTuple):
+class Constituencies(NamedTuple):
     x: np.ndarray
     present: np.ndarray
     shares: np.ndarray
 
 
-def split(table: pd.DataFrame, seed: int, absent: bool) -> tuple[Rows, Rows]:
+def split(table: pd.DataFrame, seed: int, absent: bool) -> tuple[Constituencies, Constituencies]:
     """Returns a random 80/20 split. With `absent`, the models are told who stood."""
     train, test = np.split(
         np.random.default_rng(seed).permutation(len(table)), [len(table) * 4 // 5]
@@ -32,8 +32,8 @@ def split(table: pd.DataFrame, seed: int, absent: bool) -> tuple[Rows, Rows]:
     x = np.column_stack([*flags, table.constituency_type != "County", numbers]).astype("float32")
     votes = table[[*PARTIES, "rest"]].to_numpy("float32")
     # Every party that stood won some votes, and the ballot is known beforehand.
-    rows = Rows(x, (votes > 0) | (not absent), votes / votes.sum(1, keepdims=True))
-    return Rows(*(v[train] for v in rows)), Rows(*(v[test] for v in rows))
+    rows = Constituencies(x, (votes > 0) | (not absent), votes / votes.sum(1, keepdims=True))
+    return Constituencies(*(v[train] for v in rows)), Constituencies(*(v[test] for v in rows))
 
 
 class Regression:
@@ -62,7 +62,9 @@ class Regression:
             outputs = keras.ops.where(present, keras.layers.Dense(5, **options)(features), ABSENT)
         return keras.Model((x, present), outputs)
 
-    def fit(self, train: Rows, test: Rows, seed: int, steps: int, checks: int = 1) -> pd.DataFrame:
+    def fit(
+        self, train: Constituencies, test: Constituencies, seed: int, steps: int, checks: int = 1
+    ) -> pd.DataFrame:
         """Trains on the full batch, and records the loss and test errors at `checks` stops."""
         keras.utils.set_random_seed(seed)
         self.model.set_weights(self.network().get_weights())
@@ -84,7 +86,7 @@ class Regression:
         )
         return pd.DataFrame(records).T
 
-    def distance_from_optimum(self, train: Rows) -> dict[str, float]:
+    def distance_from_optimum(self, train: Constituencies) -> dict[str, float]:
         """Returns the training loss now, and after L-BFGS has gone on from here to convergence."""
         weights = self.model.trainable_weights
         ends = np.cumsum([np.prod(weight.shape) for weight in weights])[:-1]

@@ -21,7 +21,7 @@ def softmax_likelihood(targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> T
     return with_slopes(loss, (targets, outputs), [gradient], [rule], in_targets)
 
 
-class _Rows(LinkedRows):
+class _LinkedTargets(LinkedRows):
     """The link, and the targets as the CC sees them."""
 
     def __init__(self, targets: Tensor, outputs: Tensor, link: SoftmaxLink) -> None:
@@ -49,7 +49,7 @@ class _Rows(LinkedRows):
 
 
 def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
-    rows = _Rows(targets, outputs, link)
+    rows = _LinkedTargets(targets, outputs, link)
     integral = first_order(rows.outer(rows.logits))
     loss, residual, possible = score(integral, rows.shares, rows.targets, rows.padding)
     if link.smoothing == 0:
@@ -59,7 +59,7 @@ def _kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor
 
 def _smooth_kernel(link: SoftmaxLink, targets: Tensor, outputs: Tensor) -> tuple[Tensor]:
     """Returns the gradient in the outputs again, in a form that can itself be differentiated."""
-    rows = _Rows(targets, _without_padding(targets, outputs), link)
+    rows = _LinkedTargets(targets, _without_padding(targets, outputs), link)
     return (rows.gradient(SecondMoments(rows.outer(rows.logits)).mean() - rows.shares),)
 
 

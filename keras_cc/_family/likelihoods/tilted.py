@@ -27,7 +27,7 @@ from keras_cc._kernel import (
 from keras_cc._limits import UNSUPPORTED
 
 
-class _Reading(NamedTuple):
+class _TargetOptions(NamedTuple):
     """How targets become shares."""
 
     resolution: float
@@ -42,15 +42,15 @@ def tilted_likelihood(
     A zero on a present class means a share below `resolution`.
     """
     xp = namespace(targets)
-    reading = _Reading(resolution, smoothing)
+    options = _TargetOptions(resolution, smoothing)
     loss, in_logits, in_alpha, supported, *checks = xp.run(
-        bound(_kernel, reading), targets, outputs, plan=Plan(block=2**17)
+        bound(_kernel, options), targets, outputs, plan=Plan(block=2**17)
     )
     xp.require(supported, f"{UNSUPPORTED} Does the model end in that head?")
     require_scorable(*checks)
     slope = side_by_side(in_logits, in_alpha)
-    rule = functools.partial(xp.pullback, functools.partial(_output_gradient, reading))
-    in_targets = functools.partial(_target_gradient, reading)
+    rule = functools.partial(xp.pullback, functools.partial(_output_gradient, options))
+    in_targets = functools.partial(_target_gradient, options)
     return with_slopes(loss, (targets, outputs), [slope], [rule], in_targets)
 
 
@@ -62,10 +62,10 @@ def censored_term(shares: Tensor, logits: Tensor, alpha: Tensor, resolution: flo
     return with_slopes(value, (shares, logits, alpha), slopes, [_unknown_for_zeros] * 2)
 
 
-def _kernel(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+def _kernel(options: _TargetOptions, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
     logits, alpha = namespace(targets).split(outputs, 2, -1)
     # Each pass would otherwise take its slice of a block anew, at twice the cost.
-    return tilted_kernel(targets, stored_once(logits), alpha, *reading)
+    return tilted_kernel(targets, stored_once(logits), alpha, *options)
 
 
 def tilted_kernel(
@@ -156,28 +156,28 @@ def _nan_for_zeros(shares: Tensor, logits: Tensor) -> Tensor:
     return xp.cast(xp.where(censored, math.nan, 0.0), logits.dtype)
 
 
-def _usable(reading: _Reading, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
+def _usable(options: _TargetOptions, targets: Tensor, outputs: Tensor) -> tuple[Tensor, ...]:
     """Returns the shares, logits and concentrations, made safe in padding, and that padding."""
     xp = namespace(targets)
     (shares, padding, _), (logits, alpha) = normalize_targets(targets), xp.split(outputs, 2, -1)
     logits, alpha = xp.where(padding, 0.0, logits), xp.where(padding, 1.0, alpha)
-    shares = without_residues(shares, targets, reading.resolution, -1, logits == -math.inf)
-    return smoothed(shares, logits, reading.smoothing, -1), logits, alpha, padding
+    shares = without_residues(shares, targets, options.resolution, -1, logits == -math.inf)
+    return smoothed(shares, logits, options.smoothing, -1), logits, alpha, padding
 
 
-def _target_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
+def _target_gradient(options: _TargetOptions, targets: Tensor, outputs: Tensor) -> Tensor:
     xp = namespace(targets)
-    shares, logits, alpha, _ = _usable(reading, targets, outputs)
+    shares, logits, alpha, _ = _usable(options, targets, outputs)
     slope = xp.where(shares > 0, logits + (alpha - 1) / xp.where(shares > 0, shares, 1.0), 0.0)
     return xp.where(
-        shares > 0, through_normalization(targets, (reading.smoothing - 1) * slope), 0.0
+        shares > 0, through_normalization(targets, (options.smoothing - 1) * slope), 0.0
     )
 
 
-def _output_gradient(reading: _Reading, targets: Tensor, outputs: Tensor) -> Tensor:
+def _output_gradient(options: _TargetOptions, targets: Tensor, outputs: Tensor) -> Tensor:
     """Returns the kernel's gradient for rows without zeros, as a formula to differentiate."""
     xp = namespace(targets)
-    shares, logits, alpha, padding = _usable(reading, targets, outputs)
+    shares, logits, alpha, padding = _usable(options, targets, outputs)
     in_alpha = mean_log(logits, alpha) - xp.log(xp.where(shares > 0, shares, 1.0))
     gradient = xp.concatenate([mean(logits, alpha) - shares, in_alpha], -1)
     unknown = _nan_for_zeros(xp.where(padding, 1.0, shares), logits)

@@ -14,7 +14,7 @@ _RUN = 64  # Classes whose sums take one matrix product.
 
 
 class Classes(NamedTuple):
-    """A class with a concentration of 0 is not there."""
+    """The gaps and concentrations of some classes. A concentration of 0 marks an empty place."""
 
     gap: Tensor
     alpha: Tensor

@@ -16,13 +16,13 @@ from keras_cc._kernel.passes.workarounds import stored_once
 
 _FIRST_POINTS, _MOST_POINTS = 11, 36
 _TOLERANCE = 2e-3  # A panel is split while its error may be this much of the whole mass.
-_DOUBT = 0.006  # The error that a panel of width 1 may hide, as a fraction of its mass.
+_HIDDEN_ERROR = 0.006  # The error that a panel of width 1 may hide, as a fraction of its mass.
 _PIECES = 4  # In each of these parts of a panel, the density is taken as exponential.
 _NOTHING = -60.0  # A log density this far below the highest.
 
 
 class _ParabolicPanels(NamedTuple):
-    """`[panels, entries]`. Panels that are not yet used have no width."""
+    """Parabolas for the log density, as `[panels, entries]`. An unused panel has no width."""
 
     start: Tensor
     width: Tensor
@@ -176,5 +176,5 @@ def _panels(points: Tensor, values: Tensor) -> tuple[_ParabolicPanels, Tensor]:
     mass = size / (1 + xp.abs(left - right))
     error = size * xp.minimum(xp.abs(one - other) / 4 + xp.abs(bulge) / 50, 30.0)
     # Another class's scale can hide inside a wide panel whose neighbours show no sign of it.
-    error = (error + _DOUBT * mass * width * width) / along("sum", mass)
+    error = (error + _HIDDEN_ERROR * mass * width * width) / along("sum", mass)
     return _ParabolicPanels(points[:-1], width, left, right, xp.clip(bulge, -2.0, 2.0)), error

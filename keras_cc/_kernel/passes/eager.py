@@ -24,7 +24,7 @@ def class_sum(term: Callable[..., Tensor], *arrays: Tensor, axis: int) -> Tensor
 def guarded_sum(
     term: Callable[..., Tensor], guard: Callable[..., Tensor], *arrays: Tensor, axis: int
 ) -> Tensor:
-    """Choices are slow, so the guard is used only if the plain sum is not finite."""
+    """Sums the terms, and masks them only if the plain sum is not finite, since masking is slow."""
     values = term(*arrays)
     total = values.sum(axis, True)
     if has_values(total) and math.isfinite(total.detach().sum()):
@@ -103,6 +103,7 @@ class TorchBasis:
         return torch.stack([sums[m] for m in sorted(sums)]) * self._width.square()
 
     def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:
+        """Evaluates each row's polynomial at each of its classes, over `divisor`."""
         columns, total, terms = (coefficients / divisor).unsqueeze(self._axis).unbind(), None, None
         for i in reversed(range(4)):
             *lower, second, first = columns[i::4]

@@ -46,7 +46,7 @@ def non_negative(values: Tensor, tolerance: float, axis: int) -> tuple[Tensor, T
 
 
 class FusedGaps:
-    """The sums start from the logits, and share no gap and no quotient, which XLA would store."""
+    """The gaps below the top logit. Each sum computes them anew, or XLA would store them."""
 
     def __init__(self, logits: Tensor, top: Tensor, axis: int) -> None:
         self._given, self._logits, self._top = logits, namespace(logits).stop_gradient(logits), top
@@ -103,6 +103,7 @@ class FusedBasis:
         return _fraction_sums(self.rule, inverse, vector, self.axis, count)
 
     def evaluate(self, coefficients: Tensor, divisor: Tensor) -> Tensor:
+        """Evaluates each row's polynomial at each of its classes, over `divisor`."""
         xp = namespace(coefficients)
         terms, scale = (xp.expand_dims(x, self.axis) for x in (coefficients, 1 / divisor))
         if self._doublings:

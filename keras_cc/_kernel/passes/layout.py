@@ -12,7 +12,7 @@ _NARROW = 32
 
 
 class Layout:
-    """A per-class tensor has classes on `axis`, and a per-row tensor has size 1 there.
+    """The order of a kernel's axes. Classes are on `axis`, where a row's values have size 1.
 
     A per-node tensor is `[nodes, rows]` in either layout.
     """
@@ -51,5 +51,5 @@ class Layout:
 
 
 def column(values: NDArray[Any], like: Tensor) -> Tensor:
-    """Constants in the dtype of `like`, with a new last axis."""
+    """Returns constants in the dtype of `like`, with a new last axis."""
     return namespace(like).constant(values[..., None], like)

@@ -14,6 +14,8 @@ from keras_cc.distribution._statistics.information import shifted
 
 
 class Root(NamedTuple):
+    """A quantile, with what its implicit gradient needs."""
+
     odds: Tensor  # The log odds of a quantile.
     error: Tensor  # A function that is 0 there, with its gradients.
     slope: Tensor  # That function's slope in the log odds.

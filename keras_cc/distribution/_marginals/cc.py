@@ -12,6 +12,8 @@ _LOG_ODDS, _BISECTIONS = 700.0, 56
 
 
 class CCMarginals(Marginals):
+    """The CC's marginals, whose survival function is a ratio of two normalizers."""
+
     log2_pairs = 27
 
     def _inner_cdf(self, share: Tensor) -> Tensor:

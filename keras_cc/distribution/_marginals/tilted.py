@@ -31,6 +31,8 @@ class _Panels(NamedTuple):
 
 
 class _Mass(NamedTuple):
+    """A panel's integral, and a measure of its error."""
+
     value: Tensor
     error: Tensor
 
@@ -43,6 +45,8 @@ class _Below(NamedTuple):
 
 
 class _Bracket(NamedTuple):
+    """The state of Newton's method: its point, the bounds on the root, and its last step."""
+
     u: Tensor
     low: Tensor
     high: Tensor
@@ -50,7 +54,10 @@ class _Bracket(NamedTuple):
 
 
 class TiltedMarginals(Marginals):
-    """The variable is u, with log odds `centre + width * sinh(u)`, in which tails fall fast."""
+    """The tilted Dirichlet's marginals, by adaptive quadrature.
+
+    The variable is u, with log odds `centre + width * sinh(u)`. The tails fall fast in it.
+    """
 
     log2_pairs = 23
 

@@ -72,10 +72,7 @@ def cross_entropy(
 
 
 def kl_divergence(p: Tensor, q: Tensor) -> Tensor:
-    """Returns KL(p
-
-    | q) from logits. It is infinite between different faces of the simplex.
-    """
+    """Returns KL(p || q) from logits. It is infinite between different faces of the simplex."""
     p, q = p + tf.zeros_like(q), q + tf.zeros_like(p)
     same_face = tf.reduce_all((p == -math.inf) == (q == -math.inf), -1)
     return where(same_face, _family.divergence(p, where(same_face[..., None], q, p)), math.inf)

@@ -22,6 +22,7 @@ def standardized_moments(logits: Tensor, *alpha: Tensor) -> tuple[Tensor, Tensor
 
 
 def _standardized_kernel(logits: Tensor, *alpha: Tensor) -> tuple[Tensor]:
+    """Returns each share's skewness and kurtosis, from its first four cumulants."""
     # At each node w, a share has the cumulants of a gamma variable of scale r / (1 + a w).
     rows = SecondMoments(logits, *alpha)
     shape = tf.cast(rows.outer(rows.weighted(tf.ones_like(rows.r)))[..., None], tf.complex128)

@@ -37,6 +37,8 @@ class Covariance(NamedTuple):
 
 
 class Mean(NamedTuple):
+    """The fitted mean of 0.4.0, which is linear in D contrasts of the logits."""
+
     basis: np.ndarray  # `[D, K]` contrasts of the classes that occur.
     floor: np.ndarray  # The share of each class that does not, and 0 for the others.
     coefficients: np.ndarray  # `[features, D]`

@@ -17,7 +17,7 @@ _NEWTON_STEPS = 6
 
 
 class Posterior(NamedTuple):
-    """The coefficients are in K - 1 contrasts, and for scaled features."""
+    """The fit of 0.3.0: a posterior of coefficients in K - 1 contrasts, for scaled features."""
 
     spread: Spread
     weights: np.ndarray
@@ -99,17 +99,16 @@ class _Integrand:
         self.factor = np.linalg.cholesky(posterior.covariance.of_rows(rows, posterior.new_group))
 
     def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Minus its log, and the gradient of that."""
+        """Returns the integrand's negative log, and the gradient of that."""
         scored = self._score(point)
         slope = times(self.factor.swapaxes(1, 2), scored.in_outputs @ self.basis.T) + point
         return scored.loss + (point**2).sum(1) / 2, slope
 
     def near(self, point: np.ndarray) -> _Local:
+        """Returns the normal approximation to the integrand about this point."""
         logits = self._logits(point)
-        shares, mixture = (
-            special.softmax(logits, 1),
-            components_of(self.spread, logits, self.weights),
-        )
+        shares = special.softmax(logits, 1)
+        mixture = components_of(self.spread, logits, self.weights)
         alpha = np.exp(np.einsum("rc,rck->rk", np.exp(mixture.log_weight), np.log(mixture.alpha)))
         expected = self.rows.y.sum(1, keepdims=True) * shares
         exact = 1.0 if self.spread.resolution else expected / (expected + alpha + 1)
@@ -133,7 +132,7 @@ class _Integrand:
         return point
 
     def _start(self) -> np.ndarray:
-        """Towards the row's own shares. Far from them, the likelihood is flat."""
+        """Returns a point towards the row's own shares. Far from them, the likelihood is flat."""
         shares, precision, information, root = self.near(np.zeros_like(self.centre))
         ratio = self.rows.shares() / np.maximum(shares, 1e-10)
         change = np.log((ratio * precision + 0.5) / (precision + 0.5)) @ self.basis.T
