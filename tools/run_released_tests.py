@@ -2,8 +2,8 @@
 
     python tools/run_released_tests.py 0.2.0
 
-The tests and the scripts come from the release's commit. A test that today's suite holds word for
-word is left out, unless you pass --all.
+The tests and the scripts come from the release's commit. A test that today's suite also holds
+is left out, unless you pass --all.
 """
 
 import argparse
@@ -24,8 +24,16 @@ def tests_in(root: Path) -> Iterator[tuple[str, str]]:
     for path in sorted(root.glob("tests/**/test_*.py")):
         for node in ast.parse(path.read_text()).body:
             if isinstance(node, ast.FunctionDef) and node.name.startswith("test"):
-                code = "".join(map(ast.dump, node.body))
-                yield f"{path.relative_to(root)}::{node.name}", code
+                yield f"{path.relative_to(root)}::{node.name}", code_of(node)
+
+
+def code_of(test: ast.FunctionDef) -> str:
+    """Returns a test's body, with numbers in place of the names of its local variables."""
+    names = [node for node in ast.walk(test) if isinstance(node, ast.Name)]
+    own = list(dict.fromkeys(node.id for node in names if isinstance(node.ctx, ast.Store)))
+    for node in names:
+        node.id = str(own.index(node.id)) if node.id in own else node.id
+    return "".join(map(ast.dump, test.body))
 
 
 def main() -> None:

@@ -503,8 +503,7 @@ class DistillationTrainer(TrainsOnlyTheStudent):
         if training and self._reads_probabilities != (given.soft is not None):
             self._reads_probabilities = given.soft is not None
         if self._is_looking and not self._stored_are_checked:  # They came in a dataset.
-            stored = keras.tree.map_structure(_values_of, (given.soft, given.logits))
-            self._check_stored(*stored, given.indices)
+            self._check_stored(_values_of(given.soft), _values_of(given.logits), given.indices)
         self._check_temperature()
 
     def _check_stored(self, soft: Any, logits: Any, indices: Any) -> None:

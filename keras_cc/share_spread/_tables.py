@@ -89,5 +89,5 @@ def _as_floats(given: Any) -> np.ndarray:
     if is_pandas(given):
         return np.asarray(given.to_numpy(float, na_value=np.nan))
     if np.ma.isMaskedArray(given):
-        return np.asarray(given.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(given.astype(float), np.nan))
     return np.asarray(given).astype(float, copy=False)
