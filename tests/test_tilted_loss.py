@@ -16,6 +16,7 @@ from keras_cc import (
 from tests import tilted_oracle as oracle
 from tests.distillation import models
 from tests.distillation.models import X
+from tests.fused_model import fused_error
 from tests.helpers import BACKEND, TILTED_ERROR, WIDEST, array, grad, tensor
 from tests.ops.parameters import ALPHA, LOGITS, each
 from tests.support import ROOT, python
@@ -84,17 +85,6 @@ def test_a_zero_is_scored_by_the_chance_of_being_below_the_resolution(dtype):
     assert_allclose(actual, np.subtract(*ends).T / (2 * step), rtol=tolerance, atol=tolerance)
 
 
-def fused_error():
-    keras.utils.set_random_seed(0)
-    x = np.random.default_rng(0).normal(size=(64, 4)).astype("float32")
-    y, loss = np.abs(x[:, :3]), TiltedDirichletLoss()
-    head = TiltedDirichletHead(3, "mean", kernel_initializer="random_normal")
-    model = keras.Sequential([keras.Input((4,)), head])
-    model.compile(loss=loss, metrics=[metrics.MeanAbsoluteError()], jit_compile=True)
-    fused = model.evaluate(x, y, batch_size=8, verbose=0)[0]
-    return abs(fused - float(loss(y, model.predict(x, verbose=0))))
-
-
 @pytest.mark.skipif(BACKEND == "torch", reason="is about XLA")
 @pytest.mark.core
 @pytest.mark.heavy
@@ -102,7 +92,7 @@ def fused_error():
 def test_logits_that_xla_computes_twice():
     """Fused into a model, the top logit may round differently in its maximum and in its gap."""
     if "optimization_level=0" in os.environ.get("XLA_FLAGS", ""):  # That would hide the difference.
-        code = "from tests.test_tilted_loss import fused_error; print(fused_error())"
+        code = "from tests.fused_model import fused_error; print(fused_error())"
         error = float(python("-c", code, cwd=ROOT, XLA_FLAGS="").stdout.split()[-1])
     else:
         error = fused_error()

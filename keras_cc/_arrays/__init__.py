@@ -33,6 +33,6 @@ functions of `keras.ops` that the kernels use, and these:
 The namespace of tensors adds `with_gradient`, `pullback` and the rest of `keras_cc._backend`.
 """
 
-from keras_cc._arrays.blocks import map_on_threads, single_threaded_blas
+from keras_cc._arrays.blocks import keep_freed_memory, map_on_threads, single_threaded_blas
 from keras_cc._arrays.dispatch import NUMPY, namespace, register_tensors, tensor_namespace
 from keras_cc._arrays.kernels import USUAL, GradientRule, Kernel, Plan, Tensor, bound

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 # Each operation holds the interpreter's lock for a moment, so more threads would mostly wait.
 _MOST_THREADS = 4
 _worker = threading.local()
@@ -15,6 +17,7 @@ _worker = threading.local()
 
 def map_on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """Yields `function(item)` for each item in order. Calls that nest stay on their thread."""
+    keep_freed_memory()
     threads = min(_usable_cores(), _MOST_THREADS, len(items))
     with single_threaded_blas():
         if threads < 2 or getattr(_worker, "is_busy", False):
@@ -22,6 +25,15 @@ def map_on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iter
             return
         with ThreadPoolExecutor(threads, initializer=_mark_worker) as pool:
             yield from pool.map(function, items)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Has glibc keep the memory of temporary arrays, which saves a page fault for each reuse.
+
+    It gives memory back to the system unless it has seen a block of about this size freed.
+    """
+    np.empty(2**25 - 2**16, "uint8")
 
 
 def _mark_worker() -> None:

@@ -10,16 +10,14 @@ import keras
 import torch
 from torch.autograd import forward_ad
 
-from keras_cc._arrays import USUAL, GradientRule, Kernel, Plan, Tensor
+from keras_cc._arrays import USUAL, GradientRule, Kernel, Plan, Tensor, keep_freed_memory
 from keras_cc._backend import torch_ops
 from keras_cc._backend.common import evaluated, recorded_logits
 
 ops = torch_ops
 # Entries for a kernel at a time: enough to hide the cost of its calls, and to add little memory.
 _CHUNK = 2**20
-# glibc gives memory back to the system unless it has seen a block about this large freed. Taking
-# it again for each call would cost more than the kernel does.
-torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+keep_freed_memory()  # Taking it again for each call would cost more than the kernel does.
 
 
 def _is_wrapped(tensor: Tensor) -> bool:
