@@ -16,7 +16,7 @@ from timing import arguments, interleaved, save
 
 from keras_cc import ops
 
-SHAPES = [(2048, 10), (256, 100), (32, 1000), (32, 10_000)]
+SHAPES = [(2048, 10), (256, 100), (32, 1000), (8, 10_000)]
 
 
 def dirichlet(alpha: Any) -> Any:
@@ -76,11 +76,7 @@ def measure(rows: int, size: int, seconds: float) -> dict[str, float]:
         for family in "CC", "tilted":
             results[f"{family}, {name}, ratio"] = times[family] / times["base"]
             results[f"{family}, {name}, ms a draw"] = 1000 * times[family] / rows
-    if keras.backend.backend() == "tensorflow" and size >= 1000:
-        from memory import peak_megabytes
-
-        (peak,) = peak_megabytes([("tilted", rows, size, True)], "draws.contender")
-        results["tilted, gradient, MB"] = peak
+    print(rows, size, results, flush=True)
     return results
 
 
@@ -90,6 +86,12 @@ def main() -> None:
         {s: measure(*s, args.seconds) for s in ([(32, 3)] if args.quick else SHAPES)}
     )
     save(table.T.rename_axis(["draws", "K"]), args, f"draws_{keras.backend.backend()}")
+    if keras.backend.backend() == "tensorflow" and not args.quick:
+        from memory import peak_megabytes
+
+        sizes = [size for _, size in SHAPES[-2:]]
+        peaks = peak_megabytes([("tilted", 8, size, True) for size in sizes], "draws.contender")
+        save(pd.DataFrame({"tilted, gradient, MB": peaks}, sizes), args, "draws_memory")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import numpy as np
 
 # Each group is compiled apart, so vertices share one unless they are this many times narrower.
 _NARROWER, _NARROW = 4, 12
+# From this many classes a step takes seconds, so padding soon costs more than compiling does.
+_MANY_CLASSES = 4096
 
 
 class Group(NamedTuple):
@@ -56,9 +58,10 @@ def tree_over(size: int) -> Tree:
     children = children[np.argsort(parent[1:], kind="stable")]
 
     sizes, bounds = stop - start, [0]
+    narrower, narrow = (_NARROWER, _NARROW) if size < _MANY_CLASSES else (2, 3)
     for vertex in range(1, size - 1):
         widest = sizes[bounds[-1]]
-        if widest > _NARROW and sizes[vertex] <= -(-widest // _NARROWER):
+        if widest > narrow and sizes[vertex] <= -(-widest // narrower):
             bounds.append(vertex)
     slices = [slice(*pair) for pair in itertools.pairwise([*bounds, size - 1, len(runs)])]
     widths = np.concatenate([np.full(part.stop - part.start, sizes[part.start]) for part in slices])
