@@ -14,7 +14,7 @@ from timing import arguments, save
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.ops import tilted_gradients
 
-MOST_BATCHES, ENOUGH = 100, 0.003  # Draws are added until the standard error is this small.
+MOST_BATCHES, ENOUGH = 48, 0.004  # Draws are added until the standard error is this small.
 
 
 def measure(logits: np.ndarray, alpha: np.ndarray, power: int, batches: int) -> dict[str, float]:

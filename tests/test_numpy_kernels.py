@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from keras_cc import _family
+from keras_cc._arrays import NUMPY
 from keras_cc._spread import Spread, score_rows
 from keras_cc._spread.design import RESERVE
 from keras_cc._spread.mixture import Mixture
@@ -58,3 +59,10 @@ def test_a_kernel_gives_the_same_on_both_namespaces():
         on_numpy, (_family.log_normalizer, _family.mean, _family.mean_log), strict=True
     ):
         assert_allclose(own, array(function(tensor(20 * LOGITS[1:]), tensor(alpha[1:]))), rtol=1e-4)
+
+
+def test_the_quick_log1p_keeps_its_digits_and_its_limits():
+    sizes = np.float32(np.logspace(-30, 30, 6001))
+    for values in sizes, -sizes[sizes < 1], np.append(sizes, np.float32([0, -1, np.inf])):
+        with np.errstate(all="ignore"):
+            assert_allclose(NUMPY.log1p(values), np.log1p(values.astype(float)), rtol=5e-7)

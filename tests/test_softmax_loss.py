@@ -58,6 +58,7 @@ def test_the_mean_is_the_softmax(size):
 @pytest.mark.core
 @pytest.mark.parametrize("smoothing", [None, 0.0])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_gradients_are_those_of_the_value(smoothing):
     loss = SoftmaxCCLoss(smoothing, temperature=2.0, reduction=None)
     step = 1e-5 if HAS_FLOAT64 else 3e-2

@@ -40,6 +40,7 @@ def test_value_and_gradient():
     )
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_the_gradient_of_the_targets():
     first = grad(lambda x: LOSS(Y, x))
     actual = array(grad(lambda x: first(x)[:, 0])(tensor(OUTPUTS)))

@@ -9,7 +9,7 @@ from keras_cc import CCLoss, CCMean, SoftmaxCCLoss, cc_loss, ops
 from tests import oracle
 from tests.helpers import BACKEND, array, grad, tensor, tensorflow_only
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.slow]
 LOGITS = np.float32([[1, 2, 3], [3, 1, -4]])
 POINT = np.float32([0.2, 0.3, 0.5])
 MEAN = np.array([oracle.mean(row) for row in LOGITS])

@@ -134,6 +134,19 @@ def rsqrt(values: Tensor) -> Tensor:
     return 1 / np.sqrt(values)
 
 
+def log1p(values: Tensor) -> Tensor:
+    """Returns `np.log1p`, by a logarithm and a correction for the rounding of `1 + values`.
+
+    On most processors NumPy has vector code for the logarithm alone, which is several times faster.
+    """
+    if np.size(values) >= _WORTH_A_LOOK and values.dtype == np.float32:
+        rounded = 1 + values
+        logs = np.log(rounded) + (values - (rounded - 1)) / rounded
+        if np.isfinite(logs).all():
+            return logs
+    return np.log1p(values)
+
+
 def clip(values: Tensor, low: Any, high: Any) -> Tensor:
     return np.minimum(np.maximum(values, low), high)
 

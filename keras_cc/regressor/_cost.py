@@ -1,6 +1,6 @@
 """Refuses a table whose fit would take too long, or too much memory."""
 
-# The most of each count, at which a fit takes about a minute or 2 GB. The guide states them.
+# The most of each count, at which a fit takes minutes, or about 2 GB. The guide states them.
 _LIMITS = {
     "rows x shares": 5e6,
     "rows x features": 3e7,

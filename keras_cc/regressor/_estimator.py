@@ -46,7 +46,7 @@ class ShareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     proportions, as in beta regression. A pandas frame for X gives pandas objects back.
 
     It takes thousands of shares if the predictors are few, and at once refuses a table that would
-    take more than about a minute. The guide to regression states the limits.
+    take more than a few minutes. The guide to regression states the limits.
 
     Args:
         targets: `"shares"` for fractions or percentages, or `"counts"` for whole numbers whose

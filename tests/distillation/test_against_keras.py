@@ -12,6 +12,7 @@ from tests.distillation.models import LABELS, X
 from tests.helpers import BACKEND, CC_ERROR
 from tests.support import ROOT, python
 
+pytestmark = pytest.mark.slow
 WEIGHTS = np.abs(X[:, 0]) * (np.arange(len(X)) % 4 > 0)
 OWN = ("distillation_loss", "agreement", "teacher_kl")
 

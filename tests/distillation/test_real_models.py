@@ -13,6 +13,8 @@ from keras_cc import CCDistillation, CCLoss, DistillationTrainer, SoftmaxCCLoss
 from tests.distillation.models import X, student
 from tests.helpers import BACKEND, array
 
+pytestmark = pytest.mark.slow
+
 
 def classifier(classes=3, kind=keras.Sequential):
     return kind([keras.Input((4,)), layers.Dense(classes)])

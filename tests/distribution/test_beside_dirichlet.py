@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from keras_cc import ContinuousCategorical, TiltedDirichlet, cc_loss, ops
 from tests import oracle
 
+pytestmark = pytest.mark.slow
 tfb, tfd = tfp.bijectors, tfp.distributions
 SEED, POINT = (1, 2), np.float32([0.2, 0.3, 0.5])
 FAMILIES = {

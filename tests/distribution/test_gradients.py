@@ -9,6 +9,7 @@ from tests import oracle
 from tests.distribution.helpers import bernoulli
 from tests.helpers import grad
 
+pytestmark = pytest.mark.slow
 SEED = (3, 4)
 
 

@@ -130,6 +130,7 @@ def test_gradient_of_the_mean(gap):
 
 
 @pytest.mark.parametrize("name", ["logits", "probs"])
+@pytest.mark.slow
 def test_absent_classes(name):
     value = WITH_ABSENT if name == "logits" else tf.nn.softmax(WITH_ABSENT)
     dist, face = ContinuousCategorical(**{name: value}), ContinuousCategorical(np.array(FACE))

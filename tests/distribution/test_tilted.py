@@ -120,6 +120,7 @@ def test_a_zero_is_a_share_below_the_resolution():
     assert_array_equal([plain[0], np.isfinite(plain[1]), plain[2]], [np.inf, True, -np.inf])
 
 
+@pytest.mark.slow
 def test_the_fit_solves_the_likelihood_equations():
     draws = TiltedDirichlet(LOGITS, ALPHA + 0.5).sample(2000, seed=SEED).numpy()
     counts = np.concatenate([draws * np.arange(1, 2001)[:, None, None], 0 * draws[:1]])

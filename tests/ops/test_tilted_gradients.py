@@ -19,6 +19,8 @@ from tests.ops.tilted_gradients import (
     weights,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def assert_unbiased(samples, exact):
     """Allows 1% and the noise of the `[2, draws, K]` samples."""

@@ -9,6 +9,7 @@ from tests import oracle
 from tests.helpers import CC_ERROR, assert_same_covariance, grad
 from tests.rows import EXPECTED, LOGITS, SHARES
 
+pytestmark = pytest.mark.slow
 MODES = {
     "unknown sizes": {"input_signature": [tf.TensorSpec([None, None, None])]},
     "unknown rank": {"input_signature": [tf.TensorSpec(None)]},
