@@ -14,7 +14,7 @@ from timing import arguments, save
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.ops import tilted_gradients
 
-MOST_BATCHES, ENOUGH = 48, 0.004  # Draws are added until the standard error is this small.
+MOST_BATCHES, ENOUGH = 16, 0.004  # Draws are added until the standard error is this small.
 
 
 def measure(logits: np.ndarray, alpha: np.ndarray, power: int, batches: int) -> dict[str, float]:
@@ -40,6 +40,7 @@ def main() -> None:
         logits, alpha = np.array(parameters, float)
         for name, power in tilted_gradients.POWERS.items():
             table[case, name] = measure(logits, alpha, power, 1 if args.quick else MOST_BATCHES)
+            print(case, name, table[case, name], flush=True)
     save(pd.DataFrame(table).T.rename_axis(["case", "function"]), args, "gradient_bias")
 
 

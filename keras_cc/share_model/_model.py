@@ -96,12 +96,15 @@ class ShareModel(keras.Model):
         self.build_from_config({"classes": outputs and single(outputs, "output").shape[-1]})
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # A subclass's `call` may change the inputs, so an export needs them as they are here.
-        if self._make_inputs is None and (args or "inputs" in kwargs):
-            self._make_inputs = _network.maker_of(args[0] if args else kwargs["inputs"])
+        self._note_inputs(*args[:1])
         return super().__call__(*args, **kwargs)
 
+    def stateless_call(self, *args: Any, **kwargs: Any) -> Any:
+        self._note_inputs(*args[2:3])
+        return super().stateless_call(*args, **kwargs)
+
     def call(self, inputs: Any, training: bool | None = None) -> Tensor:
+        self._note_inputs(inputs)
         is_training = bool(training) and _network.is_trainable(self.network)
         logits = single(self.network(inputs, training=is_training), "output")
         if not self._is_checked:
@@ -453,6 +456,11 @@ class ShareModel(keras.Model):
                 weights = [*of_network, *self.spread.upgraded(raw, rate)]
         super().set_weights(weights)
         self._has_warned = False
+
+    def _note_inputs(self, inputs: Any = None) -> None:
+        """Keeps the form of the first inputs for an export, before a subclass can change them."""
+        if self._make_inputs is None and inputs is not None:
+            self._make_inputs = _network.maker_of(inputs)
 
     def _check_logs(self, logs: dict[str, Any]) -> None:
         if logs.get("loss") == math.inf:

@@ -82,7 +82,8 @@ class Part(NamedTuple):
 def make_trainer(run: Run, teacher: keras.Model, size: int, **options: Any) -> DistillationTrainer:
     keras.utils.set_random_seed(run.seed)
     method, student = METHODS[run.method], digits.make_student(METHODS[run.method].head())
-    trainer = DistillationTrainer(teacher, student, run.temperature, float(run.method == HARD))
+    # The stored targets are already at the run's temperature.
+    trainer = DistillationTrainer(teacher, student, hard_weight=float(run.method == HARD))
     steps = run.epochs * -(-size // run.batch_size)
     rate = keras.optimizers.schedules.CosineDecay(run.rate, steps) if run.cosine else run.rate
     trainer.compile(keras.optimizers.Adam(rate), method.loss(run.temperature), **options)
